@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs install-check bench reproduce
+.PHONY: demo test lint docs install-check cluster-check bench reproduce
 
 demo: .venv/.plot
 	$(BIN)/python examples/epidemic.py
@@ -21,6 +21,9 @@ docs: .venv/.docs
 
 install-check:
 	tests/install_check.sh
+
+cluster-check: .venv/.cluster
+	tests/cluster/check.sh
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.peers

@@ -190,7 +190,7 @@ def test_a_pyro_model_may_live_on_the_device():
 
     with PretendGPU() as gpu:
         target = torchis.PyroTarget(on_device, torch.ones(3, device=gpu.device))
-        target._unconstrained(ais(target, stage_sizes=10, seed=0).run(20).draws(2))
+        target.unconstrained(ais(target, stage_sizes=10, seed=0).run(20).draws(2))
     assert not gpu.faults, "\n".join(sorted(gpu.faults))
 
 

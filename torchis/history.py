@@ -168,7 +168,7 @@ class History:
 
     def __getitem__(self, rows: Tensor | slice) -> "History":
         derived = {name: values[rows] for name, values in self.derived.items()}
-        columns: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
+        columns: dict[str, Any] = {name: column[rows] for name, column in self.columns().items()}
         return replace(self, derived=derived, **columns)
 
     @property
@@ -189,16 +189,16 @@ class History:
     def to(self, device: Device) -> "History":
         """The same history on another device."""
         derived = {name: values.to(device) for name, values in self.derived.items()}
-        columns: dict[str, Any] = {name: column.to(device) for name, column in self._columns().items()}
+        columns: dict[str, Any] = {name: column.to(device) for name, column in self.columns().items()}
         return replace(self, derived=derived, **columns)
 
     def _extended(self, rows: "History", stages: Sequence[Stage]) -> "History":
-        columns: dict[str, Any] = {k: torch.cat([v, getattr(rows, k)]) for k, v in self._columns().items()}
+        columns: dict[str, Any] = {k: torch.cat([v, getattr(rows, k)]) for k, v in self.columns().items()}
         derived = {
             name: torch.cat([values, values.new_full((len(rows), *values.shape[1:]), torch.nan)])
             for name, values in self.derived.items()
         }
         return replace(self, stages=tuple(stages), derived=derived, **columns)
 
-    def _columns(self) -> dict[str, Tensor]:
+    def columns(self) -> dict[str, Tensor]:
         return {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), Tensor)}

@@ -8,7 +8,7 @@ import torch
 import torchis
 from torchis.history import Batch, Stage
 from torchis.parts import Feature
-from torchis.proposals.densities import StudentMixture
+from torchis.sampling.densities import StudentMixture
 
 
 class Follow(torchis.Proposal):
@@ -83,7 +83,7 @@ def assert_same():
             history, samples = result.history, result.samples
             trace = [list(vars(step).values()) for step in result.trace]
             evidence = [result.log_evidence, result.log_evidence_error, result.num_evaluations]
-            return history._columns(), history.derived, samples.points, samples.weights, trace, evidence
+            return history.columns(), history.derived, samples.points, samples.weights, trace, evidence
 
         torch.testing.assert_close(parts(one), parts(other), rtol=0, atol=0, equal_nan=True)
         assert one.doubts == other.doubts

@@ -166,7 +166,7 @@ def test_the_whole_run_moves_to_a_device(make):
     loop = make(lambda x: (0.0, {"twice": 2 * x}))
     loop.run(8)
     history = loop.to("meta").history
-    tensors = [*history._columns().values(), history.derived["twice"], history.stages[0].density.means]
+    tensors = [*history.columns().values(), history.derived["twice"], history.stages[0].density.means]
     assert all(tensor.is_meta for tensor in [*tensors, loop.proposal.centre, loop._random.normal(1)])
 
 

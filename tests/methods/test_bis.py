@@ -12,7 +12,7 @@ from examples.lorenz import TRUTH, SyntheticLikelihood
 from torchis.history import Batch, Stage
 from torchis.methods import bis
 from torchis.proposals import FromPrior, QuasiRandom
-from torchis.proposals.densities import StudentMixture
+from torchis.sampling.densities import StudentMixture
 from torchis.surrogates import CubeGP, Link
 from torchis.weights import StageWeights
 

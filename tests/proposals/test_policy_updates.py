@@ -5,8 +5,8 @@ import pytest
 import scipy
 import torch
 
-from torchis.proposals.densities import StudentMixture
 from torchis.proposals.policy_updates import PolicyUpdate
+from torchis.sampling.densities import StudentMixture
 
 # A skewed aim on a grid: so many points that the old policy keeps next to no share.
 GRID = torch.linspace(-4, 8, 100_000, dtype=torch.float64)

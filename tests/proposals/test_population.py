@@ -8,7 +8,7 @@ import torch
 import torchis
 from torchis._random import Random
 from torchis.proposals import AMIS, LAIS, PMC, FixedMixture
-from torchis.proposals.kernels import Kernels
+from torchis.sampling.kernels import Kernels
 from torchis.weights import MixtureWeights
 
 MEAN, SD = np.array([1.5, -1.0]), 0.4

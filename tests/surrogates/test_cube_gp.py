@@ -57,7 +57,7 @@ def test_a_users_kernel_and_mean_are_fitted_as_copies():
 def test_refits_can_wait_and_a_frozen_copy_stays():
     gp = CubeGP(refit_after=0.4)
     gp.update(history()[:20])
-    kernel, frozen, before = gp._regression.covar_module, gp._frozen(), gp(PROBES)
+    kernel, frozen, before = gp._regression.covar_module, gp.frozen(), gp(PROBES)
     first = float(kernel.outputscale)
     gp.update(history()[:27])
     assert float(kernel.outputscale) == first

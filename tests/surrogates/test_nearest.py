@@ -57,7 +57,7 @@ def test_a_frozen_emulator_ignores_nodes_that_come_later_in_any_order():
     history, latent = drawn(Random(0).normal(30, 2), Random(1).normal(30)), Random(2).normal(200, 2)
     emulator, whole = NearestNeighbours(), NearestNeighbours()
     emulator.update(history[::3])
-    frozen, before = emulator._frozen(), emulator(latent)
+    frozen, before = emulator.frozen(), emulator(latent)
     for part in emulator, whole:
         part.update(history)
     assert torch.equal(frozen(latent), before)

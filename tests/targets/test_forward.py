@@ -42,8 +42,8 @@ def test_the_likelihood_is_scipys(noise, vectorized):
     target = ForwardTarget(linear, PRIOR, -TIMES, 1.0, vectorized=vectorized).with_data(TIMES, noise)
     covariance = noise if np.ndim(noise) == 2 else np.eye(6) * np.square(noise)
     expected = scipy.stats.multivariate_normal(TIMES, covariance).logpdf(linear(points.numpy()))
-    np.testing.assert_allclose(target._evaluate(points).log_likelihood, expected)
-    np.testing.assert_allclose(target._evaluate(points).derived["output"], linear(points.numpy()))
+    np.testing.assert_allclose(target.evaluate(points).log_likelihood, expected)
+    np.testing.assert_allclose(target.evaluate(points).derived["output"], linear(points.numpy()))
 
 
 def test_later_data_reuse_every_run_and_pay_only_for_new_ones():

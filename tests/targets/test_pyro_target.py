@@ -78,7 +78,7 @@ def test_float32_sites_stay_inside_their_supports_far_out(depth):
 
     target = PyroTarget(model)
     point = target.prior.from_latent(torch.full((1, 4), depth).double())
-    assert float(target._evaluate(point).log_likelihood) == pytest.approx(0, abs=1e-3)
+    assert float(target.evaluate(point).log_likelihood) == pytest.approx(0, abs=1e-3)
 
 
 def test_float32_keeps_cutpoints_apart_and_shares_above_zero():
@@ -91,7 +91,7 @@ def test_float32_keeps_cutpoints_apart_and_shares_above_zero():
     target = PyroTarget(model)
     point = target.layout.rows({"cuts": [1.0, 1 + 1e-10, 1 + 2e-10], "shares": [1e-90, 0.5, 0.5]})
     expected = float((1 - Y[0]).sigmoid().log())
-    assert float(target._evaluate(point).log_likelihood) == pytest.approx(expected, abs=1e-3)
+    assert float(target.evaluate(point).log_likelihood) == pytest.approx(expected, abs=1e-3)
 
 
 def test_deterministic_sites_below_a_discrete_site_are_not_stored():
@@ -153,7 +153,7 @@ def test_threads_do_not_mix_their_runs():
     target = PyroTarget(groups, Y)
     history = from_prior(target, 60).history
     with ThreadPoolExecutor(4) as pool:
-        values = [done.log_likelihood for done in pool.map(target._evaluate, history.points.split(1))]
+        values = [done.log_likelihood for done in pool.map(target.evaluate, history.points.split(1))]
     assert torch.equal(torch.cat(values), history.log_likelihood)
 
 
@@ -272,7 +272,7 @@ def test_unconstrained_densities_and_scores_equal_the_potential_of_nuts():
     draws = from_prior(target, 4).history.points
     with torch.random.fork_rng():
         _, potential, transforms, _ = initialize_model(model)
-    for row, point, log_density, score in zip(draws, *target._unconstrained(draws), strict=True):
+    for row, point, log_density, score in zip(draws, *target.unconstrained(draws), strict=True):
         free = {k: transforms[k](v.float()).requires_grad_() for k, v in target.layout.split(row).items()}
         expected = -potential(free)
         gradients = torch.autograd.grad(expected, list(free.values()))
@@ -288,7 +288,7 @@ def test_scores_follow_a_support_that_moves():
         pyro.sample("below", dist.Uniform(0.0, pyro.sample("top", dist.Uniform(0.0, 4.0))))
 
     # Both sites are then independent logistic variables.
-    points, _, score = PyroTarget(model)._unconstrained({"top": [1.0, 3.0], "below": [0.9, 0.6]})
+    points, _, score = PyroTarget(model).unconstrained({"top": [1.0, 3.0], "below": [0.9, 0.6]})
     torch.testing.assert_close(points.sigmoid(), torch.tensor([[0.25, 0.9], [0.75, 0.2]]).double())
     torch.testing.assert_close(score, 1 - 2 * points.sigmoid(), atol=1e-5, rtol=0)
 
@@ -296,7 +296,7 @@ def test_scores_follow_a_support_that_moves():
 def test_scores_are_refused_where_the_model_cuts_gradients():
     target = PyroTarget(lambda: pyro.factor("fit", torch.tensor(-(normal("a").item() ** 2))))
     with pytest.raises(ValueError, match="gradients would be wrong"):
-        target._unconstrained({"a": [0.0]})
+        target.unconstrained({"a": [0.0]})
 
 
 def test_a_time_limit_on_threads_is_refused():

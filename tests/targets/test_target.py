@@ -14,7 +14,7 @@ BOX = [(0, 1), (0, 1)]
 
 def received(prior, n=1, **options):
     seen = []
-    Target(lambda x: seen.append(x) or np.zeros(n), prior, **options)._evaluate(POINTS[:n])
+    Target(lambda x: seen.append(x) or np.zeros(n), prior, **options).evaluate(POINTS[:n])
     return seen[0]
 
 
@@ -30,7 +30,7 @@ def test_the_likelihood_gets_what_the_prior_suggests():
 
 
 def test_noise_and_derived_values_are_read():
-    values = Target(lambda x: (-1.0, 0.5, {"pair": 2 * x}), BOX, noise="returned")._evaluate(POINTS[:1])
+    values = Target(lambda x: (-1.0, 0.5, {"pair": 2 * x}), BOX, noise="returned").evaluate(POINTS[:1])
     assert (values.log_likelihood.item(), values.noise.item()) == (-1.0, 0.5)
     assert values.derived["pair"].tolist() == [[0.5, 1.0]]
 
@@ -41,7 +41,7 @@ def test_noise_and_derived_values_are_read():
 )
 def test_a_wrong_return_names_the_point_and_the_remedy(returned, remedy):
     with pytest.raises(LikelihoodError, match=f"a=0.25, b=0.5.*{remedy}"):
-        Target(lambda x: returned, BOX, names=["a", "b"])._evaluate(POINTS[:1])
+        Target(lambda x: returned, BOX, names=["a", "b"]).evaluate(POINTS[:1])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torchis
 from torchis._random import Random
 from torchis.diagnostics import integral
 from torchis.history import History, Stage
-from torchis.proposals.densities import StudentMixture
+from torchis.sampling.densities import StudentMixture
 from torchis.weights import ImportanceWeights, StageWeights
 
 

@@ -40,7 +40,7 @@ class Calls:
 
     def wait(self) -> None:
         """Return once a call has, or raise its error."""
-        self._deliver(self._target._evaluate(self._backlog.popleft()))
+        self._deliver(self._target.evaluate(self._backlog.popleft()))
 
     def close(self) -> None:
         """Give up the calls that are left. Their points stay pending."""
@@ -143,7 +143,7 @@ class ParallelCalls(Calls):
 
     def _evaluate(self, points: Tensor) -> Evaluations | BaseException:
         try:
-            return self._target._evaluate(points)
+            return self._target.evaluate(points)
         except Exception as error:
             return error
         except BaseException as failure:

@@ -18,7 +18,7 @@ def fingerprint(target: Target, device: torch.device) -> dict[str, Any]:
         "names": prior.layout.names,
         "points": points.nan_to_num(0, 0, 0).tolist(),
         "log_prior": log_prior.nan_to_num(0, 0, 0).tolist(),
-    } | ({} if target._data is None else _summary(target._data))
+    } | ({} if target.data is None else _summary(target.data))
 
 
 def prior_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:

@@ -27,7 +27,7 @@ def read_told(target: Target, ledger: Ledger, points: Any, returned: Any) -> tup
         returned = list(returned)
     one_a_row = isinstance(returned, list) and any(isinstance(item, tuple) for item in returned)
     if one_a_row and len(returned) == len(rows):
-        told = joined([target._read(row, one) for row, one in zip(rows.split(1), returned, strict=True)])
+        told = joined([target.read(row, one) for row, one in zip(rows.split(1), returned, strict=True)])
     else:
         column = returned[0] if isinstance(returned, tuple) and returned else returned
         batched = isinstance(column, list) or getattr(column, "ndim", 0) == 1
@@ -35,7 +35,7 @@ def read_told(target: Target, ledger: Ledger, points: Any, returned: Any) -> tup
             raise ValueError(
                 f"There are {len(column)} values for {len(rows)} point(s). Give one log-likelihood a point."
             )
-        told = target._read(rows, returned, batched)
+        told = target.read(rows, returned, batched)
     told = replace(told, points=_restore_digits(ledger, rows))
 
     ruled_out = _outside(ledger, told.points).tolist()

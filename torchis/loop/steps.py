@@ -127,7 +127,7 @@ class Steps(nn.Module):
         refused = self.target.on_failure == "raise" and evaluations.failed.any()
         self._log.keep(evaluations[~evaluations.failed] if refused else evaluations)
         if refused:
-            raise self.target._failure(evaluations.points[evaluations.failed])
+            raise self.target.failure(evaluations.points[evaluations.failed])
 
     def _take_in(self) -> None:
         with Uninterrupted():

@@ -11,8 +11,8 @@ from torchis._tensors import as_float64, check_count
 from torchis.history import Batch, Stage
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
-from torchis.proposals.densities import StudentMixture
 from torchis.proposals.policy_updates import Covariance, PolicyUpdate, Rule
+from torchis.sampling.densities import StudentMixture
 
 _MOST_DIMENSIONS = 32
 _MOST_CALLS = 2_000_000

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchis.proposals.densities import StudentMixture
+from torchis.sampling.densities import StudentMixture
 
 Rule = Literal["moments", "kl", "variance"]
 Covariance = Literal["full", "diagonal", "fixed"]

@@ -11,7 +11,7 @@ from torchis.history import Batch, History, Stage
 from torchis.mixture import log_stage_mixture
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
-from torchis.proposals.kernels import Kernels, weighted_root
+from torchis.sampling.kernels import Kernels, weighted_root
 
 _CHAIN = Stage("chain")
 _GROWTH_BETWEEN_FITS = 1.1

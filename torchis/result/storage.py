@@ -69,7 +69,7 @@ def _arrays(result: Result) -> dict[str, Any]:
         "stages": [stage.label for stage in history.stages],
         "derived": list(history.derived),
     }
-    tensors = {f"history.{name}": column for name, column in history._columns().items()}
+    tensors = {f"history.{name}": column for name, column in history.columns().items()}
     tensors |= {f"derived.{i}": values for i, values in enumerate(history.derived.values())}
     for name, samples in ("samples", result.samples), ("evaluated", result.evaluated):
         tensors |= {f"{name}.points": samples.points, f"{name}.weights": samples.weights}

@@ -101,7 +101,7 @@ class Surrogate(Part, ABC):
         sd = self.predict(latent).sd
         return self(latent) - (sd - 1).relu(), sd
 
-    def _frozen(self) -> Callable[[Tensor], Tensor]:
+    def frozen(self) -> Callable[[Tensor], Tensor]:
         """A copy of `forward` that later updates leave as it is."""
         return copy.deepcopy(self)
 

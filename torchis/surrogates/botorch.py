@@ -13,10 +13,10 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchis._random import borrowed_torch_generator
 from torchis._tensors import log_standard_normal
+from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
 from torchis.history import History
 from torchis.parts import Feature, RunState
 from torchis.surrogates.base import Prediction, Surrogate
-from torchis.surrogates.hyperparameters import free_parameters, minimise_within_bounds
 from torchis.surrogates.links import LINKS
 
 _JOINT_POINTS = 512

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchis._tensors import log_standard_normal
+from torchis.gp.regression import ExactRegression, check_modules
 from torchis.history import History
 from torchis.parts import Feature, RunState
 from torchis.surrogates.base import Prediction, Surrogate
 from torchis.surrogates.links import Link, read_link
-from torchis.surrogates.regression import ExactRegression, check_modules
 
 _MOST_CALLS = 5000
 _FIT_STEPS = 20
@@ -128,7 +128,7 @@ class CubeGP(Surrogate):
         noise = float(self._noise_variance)
         return Prediction(latent, unit * mean, unit**2 * variance, noise, lambda i: unit**2 * covariance(i))
 
-    def _frozen(self) -> "CubeGP":
+    def frozen(self) -> "CubeGP":
         factor = self._regression.factor  # Only variances need it, and it is most of the memory.
         return copy.deepcopy(self, {id(factor): factor.new_empty(0)})
 

@@ -70,13 +70,13 @@ class ForwardSurrogate(Surrogate):
         if len(history) >= _GROWTH_BETWEEN_FITS * self._fitted:
             self.keep(_lengths=self._lengths[:0])
             self._fitted.fill_(len(history))
-        if (emulator := self._frozen().residuals) is not None:
+        if (emulator := self.frozen().residuals) is not None:
             self.keep(_lengths=emulator.lengths)
 
     def forward(self, latent: Tensor) -> Tensor:
-        return self._frozen()(latent)
+        return self.frozen()(latent)
 
-    def _frozen(self) -> "_Posterior":
+    def frozen(self) -> "_Posterior":
         if self._posterior is None or self._posterior[0] is not self._points:  # New, moved or loaded runs.
             self._posterior = self._points, self._fit()
         return self._posterior[1]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchis._tensors import Device, as_float64, check_count, resolve_device
-from torchis.surrogates.regression import ExactRegression
+from torchis.gp.regression import ExactRegression
 from torchis.surrogates.search import Neighbours
 from torchis.targets.forward import read_runs
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchis._tensors import log_standard_normal
 from torchis.frame import Frame, nearest_frame
+from torchis.gp.regression import check_modules
 from torchis.history import History
 from torchis.parts import Feature, RunState
 from torchis.surrogates.base import Prediction, Surrogate
@@ -19,7 +20,6 @@ from torchis.surrogates.local.depth import full_depth, possible
 from torchis.surrogates.local.kernel import Bowl, DriftingQuadratic
 from torchis.surrogates.local.region import Region
 from torchis.surrogates.local.warped import WarpedRegression
-from torchis.surrogates.regression import check_modules
 
 MOST_CALLS = 5000
 

@@ -51,13 +51,13 @@ class NearestNeighbours(Surrogate):
         )
 
     def forward(self, latent: Tensor) -> Tensor:
-        return self._frozen()(latent)
+        return self.frozen()(latent)
 
     def coordinates(self, latent: Tensor) -> Tensor:
         """The places, `(n, m)`, between which distances are measured. Override it for another metric."""
         return latent if self.growing_support else normal_cdf(latent)
 
-    def _frozen(self) -> "_FirstNodes":
+    def frozen(self) -> "_FirstNodes":
         return _FirstNodes(self, len(self._nodes))
 
 

@@ -117,8 +117,8 @@ class Parsimonious(Surrogate):
         history = history[history.fresh]
         self.surrogate._focus(frames, history[self._were_taken(find_rows(history.latent, self._judged))])
 
-    def _frozen(self) -> Callable[[Tensor], Tensor]:
-        return self.surrogate._frozen()
+    def frozen(self) -> Callable[[Tensor], Tensor]:
+        return self.surrogate.frozen()
 
     def _were_taken(self, positions: Tensor) -> Tensor:
         # At -1 are the rows not yet judged.

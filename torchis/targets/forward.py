@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64
+from torchis.targets.comparison import OUTPUT
 from torchis.targets.returns import Refusal
 from torchis.targets.target import Target
-
-OUTPUT = "output"
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +135,7 @@ class ForwardTarget(Target):
         )
 
     @property
-    def _data(self) -> Tensor:
+    def data(self) -> Tensor:
         return torch.cat([self._observation.data, self._observation.root.flatten()])
 
     def with_data(self, data: Any, noise: Any = None) -> Self:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchis.history import Evaluations
 from torchis.layout import Layout
+from torchis.targets.comparison import Comparison
 from torchis.targets.prior import Prior, flat_prior, read_prior
 from torchis.targets.returns import LikelihoodError, Refusal, read_return
 
@@ -49,6 +50,8 @@ class Target:
         (['rate'], 1)
     """
 
+    comparison: Comparison | None = None  # For a target whose calls return a model's outputs.
+
     def __init__(
         self,
         log_likelihood: Callable[[Any], Any],
@@ -72,7 +75,7 @@ class Target:
         self.vectorized, self.noise, self.on_failure = vectorized, noise, on_failure
         self.periodic = self.prior.periodic_axes(periodic)
         self._by_name = isinstance(prior, Mapping)
-        self._takes_tensors = inputs == "torch" if inputs else _holds_torch(prior)
+        self.takes_tensors = inputs == "torch" if inputs else _holds_torch(prior)
 
     @classmethod
     def from_density(
@@ -115,23 +118,23 @@ class Target:
         return self.layout.names
 
     @property
-    def _data(self) -> Tensor | None:
+    def data(self) -> Tensor | None:
         """The observations, `(m,)`, for a target that can see them."""
         return None
 
-    def _evaluate(self, points: Tensor) -> Evaluations:
+    def evaluate(self, points: Tensor) -> Evaluations:
         """Make one call: on one point, `(1, D)`, or on any number if the likelihood is vectorised."""
         try:
-            returned = self._call(points)
+            returned = self.call(points)
         except Refusal as refusal:
             raise self._error("cannot be computed", points, f". {refusal}") from refusal
         except Exception as error:
             if self.on_failure == "raise":
                 raise self._error(f"raised {error!r}", points, self._hint(str(error))) from error
-            return self._read(points, (torch.full_like(points[:, 0], torch.nan),) * self._returned_columns)
-        return self._read(points, returned)
+            return self.read(points, (torch.full_like(points[:, 0], torch.nan),) * self._returned_columns)
+        return self.read(points, returned)
 
-    def _read(self, points: Tensor, returned: Any, batched: bool = False) -> Evaluations:
+    def read(self, points: Tensor, returned: Any, batched: bool = False) -> Evaluations:
         """Check what the likelihood returned for `points`, `(n, D)`. Failures are marked, as `-inf`.
 
         If `batched`, derived values have a row a point even where there is only one.
@@ -149,7 +152,7 @@ class Target:
         noise = noise.to(points).where(values.isfinite(), 0.0)
         return Evaluations(points, values.masked_fill(failed, -torch.inf), noise, failed, derived)
 
-    def _failure(self, points: Tensor) -> LikelihoodError:
+    def failure(self, points: Tensor) -> LikelihoodError:
         """The error for calls that returned NaN or `+inf`."""
         remedy = ". Return -inf for impossible points, or pass on_failure='impossible'."
         return self._error("returned NaN or +inf", points[:1], remedy)
@@ -158,7 +161,7 @@ class Target:
     def _returned_columns(self) -> int:
         return 2 if self.noise == "returned" else 1
 
-    def _call(self, points: Tensor) -> Any:
+    def call(self, points: Tensor) -> Any:
         # A copy, because a likelihood may overwrite its argument.
         argument = (points if self.vectorized else points[0]).clone()
         if self._by_name:
@@ -166,13 +169,13 @@ class Target:
         return self.log_likelihood(self._convert(argument))
 
     def _convert(self, values: Tensor) -> Any:
-        return values if self._takes_tensors else values.cpu().numpy()[()]
+        return values if self.takes_tensors else values.cpu().numpy()[()]
 
     def _hint(self, message: str) -> str:
         """The end of the sentence, with a remedy where the likelihood may have expected another argument."""
-        if self._takes_tensors and "dtype" in message:
+        if self.takes_tensors and "dtype" in message:
             return ". Its argument is float64: cast that, or your own tensors."
-        if not self._takes_tensors and "Tensor" in message and "numpy" in message:
+        if not self.takes_tensors and "Tensor" in message and "numpy" in message:
             return ". It was given NumPy values: pass inputs='torch' for tensors."
         return "."
 

@@ -65,9 +65,9 @@ class Source:
         if isinstance(target, PyroTarget) and self.score is not None:
             return self._of_model(target, inside)
         if self._by_autograd:
-            if not target._takes_tensors:
+            if not target.takes_tensors:
                 raise ValueError(_NO_GRADIENT)
-            values, score = self._differentiate(target._call, inside)
+            values, score = self._differentiate(target.call, inside)
         else:
             values = self._call(lambda x: _evaluate(target, x), inside, 1)[:, 0]
         _check_values(values)
@@ -81,7 +81,7 @@ class Source:
             raise ValueError("A Pyro model gives its own scores. Pass score='autograd' or method='stein'.")
         dim = target.dim
         columns = self._call(
-            lambda x: torch.column_stack(tuple(target._unconstrained(x))), inside, 2 * dim + 1
+            lambda x: torch.column_stack(tuple(target.unconstrained(x))), inside, 2 * dim + 1
         )
         _check_values(columns[:, dim])
         return History.of(
@@ -135,9 +135,9 @@ class Source:
 
 
 def _evaluate(target: Target, rows: Tensor) -> Tensor:
-    evaluations = target._evaluate(rows)
+    evaluations = target.evaluate(rows)
     if target.on_failure == "raise" and evaluations.failed.any():
-        raise target._failure(rows[evaluations.failed])
+        raise target.failure(rows[evaluations.failed])
     return evaluations.log_likelihood[:, None]
 
 

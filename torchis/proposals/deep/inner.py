@@ -11,8 +11,8 @@ from torch import Tensor
 from torchis._random import Random
 from torchis._tensors import log_mean_exp, log_standard_normal
 from torchis.parts import RunState
-from torchis.proposals.densities import StudentMixture
-from torchis.proposals.kernels import Kernels, weighted_root
+from torchis.sampling.densities import StudentMixture
+from torchis.sampling.kernels import Kernels, weighted_root
 
 Auxiliary = Literal["prior", "box", "adaptive"]
 Emulator = Callable[[Tensor], Tensor]

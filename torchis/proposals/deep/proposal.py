@@ -187,7 +187,7 @@ class DeepImportance(Proposal):
             kernels = cloud.smoothed(self.bandwidth, state.random)
             return kernels.sample(n, state.random), kernels
         size = max([self.inner_size, *self._layer_sizes])
-        density = Resampled(state.surrogate._frozen(), cloud.log_integral, source, size)
+        density = Resampled(state.surrogate.frozen(), cloud.log_integral, source, size)
         return cloud.latent[state.random.choice(cloud.weights, n)], density
 
     def _inner_sample(self, state: RunState) -> tuple[Cloud, Source]:

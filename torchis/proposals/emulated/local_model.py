@@ -6,9 +6,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchis.gp.regression import ExactRegression
 from torchis.surrogates.local.edge import fit_edge, log_chance_possible
 from torchis.surrogates.local.kernel import DriftingQuadratic, register_logs
-from torchis.surrogates.regression import ExactRegression
 
 
 class LocalModel(ExactRegression):

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchis._random import Random
 from torchis._tensors import effective_size
 from torchis.frame import Frame, nearest_frame
-from torchis.proposals.densities import StudentMixture
 from torchis.samples import WeightedSamples
+from torchis.sampling.densities import StudentMixture
 from torchis.surrogates import Surrogate
 
 _DEGREES = 6.0

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64
+from torchis.gp.regression import ExactRegression
 from torchis.surrogates.local.depth import bulk_depth
 from torchis.surrogates.local.kernel import register_logs
-from torchis.surrogates.regression import ExactRegression
 
 _TYPICAL_BEND = 0.15
 

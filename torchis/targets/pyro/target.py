@@ -70,10 +70,10 @@ class PyroTarget(Target):
         return other
 
     @property
-    def _data(self) -> Tensor | None:
+    def data(self) -> Tensor | None:
         return None if self.noise else self._model.observed  # A noisy model may observe what it simulates.
 
-    def _unconstrained(self, draws: Any) -> tuple[Tensor, ...]:
+    def unconstrained(self, draws: Any) -> tuple[Tensor, ...]:
         """Draws in the coordinates of NUTS, `(n, d)`, with the log joint, `(n,)`, and score: one run each."""
         if not self._model.differentiable:
             raise ValueError(
@@ -84,5 +84,5 @@ class PyroTarget(Target):
         runs = [self._model.unconstrained(self.layout.split(row)) for row in rows]
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
-    def _call(self, points: Tensor) -> Any:
+    def call(self, points: Tensor) -> Any:
         return self.log_likelihood(self.layout.split(points[0].cpu()))

@@ -3,7 +3,7 @@ import pytest
 import torch
 from gpytorch.constraints import GreaterThan, Interval, LessThan
 
-from torchis.surrogates.hyperparameters import minimise_within_bounds
+from torchis.gp.hyperparameters import minimise_within_bounds
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from torchis.surrogates.hyperparameters import free_parameters, minimise_within_bounds
+from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
 
 _CHUNK_ENTRIES = 2**18  # Cross-covariances of this size stay in the processor's cache.
 _JITTERS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)

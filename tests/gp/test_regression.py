@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from torchis._random import Random
+from torchis.gp.regression import ExactRegression
 from torchis.surrogates.local.kernel import DriftingQuadratic
-from torchis.surrogates.regression import ExactRegression
 
 AGAINST_DENSE_ALGEBRA = """
 import sys
 import gpytorch, numpy as np, torch
 from scipy.spatial.distance import cdist
-from torchis.surrogates.regression import ExactRegression
+from torchis.gp.regression import ExactRegression
 
 for n in 50, 800, 1500:
     random = np.random.default_rng(n)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis._random import Random
-from torchis.proposals.densities import StudentMixture
+from torchis.sampling.densities import StudentMixture
 
 _CHUNK_ENTRIES = 2**18
 

@@ -1,0 +1,1 @@
+"""Exact Gaussian processes on GPyTorch: regression, kernels, warps and fitting."""

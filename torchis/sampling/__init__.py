@@ -1,0 +1,1 @@
+"""Draws from densities that are cheap to evaluate."""
