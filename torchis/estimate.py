@@ -22,6 +22,8 @@ class Estimate:
         log_evidence_error: Its standard error.
         doubts: Why the answer cannot be trusted; empty if it can.
         diagnostics: Named figures behind the verdict.
+        notes: Short facts that the summary prints, in order, as in `{"modes": "2 found"}`.
+        interval_errors: The standard error of each end of each 95% interval, `(D, 2)`, where known.
     """
 
     samples: WeightedSamples
@@ -30,6 +32,8 @@ class Estimate:
     log_evidence_error: float
     doubts: tuple[Doubt, ...] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
+    notes: Mapping[str, str] = field(default_factory=dict)
+    interval_errors: Tensor | None = None
 
 
 @dataclass(frozen=True)

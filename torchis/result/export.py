@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchis.layout import Layout
 from torchis.result.extras import require
-from torchis.result.summary import COLUMNS, statistics
+from torchis.result.summary import table
 
 if TYPE_CHECKING:
     from torchis.result.result import Result
@@ -13,9 +13,10 @@ if TYPE_CHECKING:
 def to_pandas(result: "Result") -> Any:
     pandas = require("pandas")
     index = pandas.Index(result.names, name="parameter")
-    table = pandas.DataFrame(statistics(result.samples).cpu().numpy(), index, list(COLUMNS))
-    table.attrs.update(_attributes(result))
-    return table
+    columns, numbers = table(result)
+    frame = pandas.DataFrame(numbers.cpu().numpy(), index, columns)
+    frame.attrs.update(_attributes(result))
+    return frame
 
 
 def to_arviz(result: "Result", n: int, seed: int | None) -> Any:

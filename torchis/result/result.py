@@ -11,6 +11,7 @@ from torch import Tensor
 from torchis.estimate import Estimate, Milestone
 from torchis.history import History
 from torchis.layout import Layout
+from torchis.parts import RunState
 from torchis.result import export, posterior_plot, run_plots
 from torchis.result.summary import as_html, as_text
 
@@ -29,6 +30,8 @@ class Result(Estimate):
         log_evidence_error: Its standard error.
         doubts: Why the answer cannot be trusted, each with a remedy; empty if it can.
         diagnostics: Named figures behind the verdict.
+        notes: Facts about the run that the summary prints, by name.
+        interval_errors: The standard error of each end of each 95% interval, `(D, 2)`, or `None`.
         num_evaluations: How many calls the run made.
         history: Every evaluation.
         trace: The evidence after each batch.
@@ -49,6 +52,11 @@ class Result(Estimate):
     history: History
     trace: tuple[Milestone, ...]
     layout: Layout
+
+    @classmethod
+    def of(cls, estimate: Estimate, state: RunState, calls: int, trace: Sequence[Milestone]) -> "Result":
+        """The result of a run that has reached `state` after `calls` calls. A loop makes it."""
+        return cls._of(estimate, state.target.layout, state.history, calls, trace)
 
     @classmethod
     def _of(

@@ -66,11 +66,14 @@ def _arrays(result: Result) -> dict[str, Any]:
         "num_evaluations": result.num_evaluations,
         "doubts": [vars(doubt) for doubt in result.doubts],
         "diagnostics": list(result.diagnostics),
+        "notes": dict(result.notes),
         "stages": [stage.label for stage in history.stages],
         "derived": list(history.derived),
     }
     tensors = {f"history.{name}": column for name, column in history.columns().items()}
     tensors |= {f"derived.{i}": values for i, values in enumerate(history.derived.values())}
+    if result.interval_errors is not None:
+        tensors["interval_errors"] = result.interval_errors
     for name, samples in ("samples", result.samples), ("evaluated", result.evaluated):
         tensors |= {f"{name}.points": samples.points, f"{name}.weights": samples.weights}
     return {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | {
@@ -98,6 +101,8 @@ def _result(header: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         log_evidence_error=error,
         doubts=tuple(Doubt(**doubt) for doubt in header["doubts"]),
         diagnostics=dict(zip(header["diagnostics"], tensors["diagnostics"].tolist(), strict=True)),
+        notes=header.get("notes", {}),
+        interval_errors=tensors.get("interval_errors"),
         num_evaluations=header["num_evaluations"],
         history=History(
             stages=tuple(map(Stage, header["stages"])),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchis.result.result import Result
 
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%")
+ERROR_COLUMNS = ("2.5% error", "97.5% error")
 
 
 def statistics(samples: WeightedSamples) -> Tensor:
@@ -32,12 +33,18 @@ def statistics(samples: WeightedSamples) -> Tensor:
     return table
 
 
-def _parameter_rows(result: "Result") -> list[list[str]]:
-    """A row of text a parameter: its name, then the `COLUMNS` to the digits that its sd justifies."""
-    table = statistics(result.samples).tolist()
-    return [
-        [name, *(_rounded(v, row[1]) for v in row)] for name, row in zip(result.names, table, strict=True)
-    ]
+def table(result: "Result") -> tuple[list[str], Tensor]:
+    """The columns' names and a row of numbers a parameter."""
+    if result.interval_errors is None:
+        return list(COLUMNS), statistics(result.samples)
+    return [*COLUMNS, *ERROR_COLUMNS], torch.cat([statistics(result.samples), result.interval_errors], 1)
+
+
+def _rows(result: "Result") -> list[list[str]]:
+    """The heading, then a row of text a parameter, to the digits that its sd justifies."""
+    columns, numbers = table(result)
+    named = zip(result.names, numbers.tolist(), strict=True)
+    return [["parameter", *columns], *([name, *(_rounded(v, row[1]) for v in row)] for name, row in named)]
 
 
 def _facts(result: "Result") -> dict[str, str]:
@@ -46,9 +53,9 @@ def _facts(result: "Result") -> dict[str, str]:
     if failed := int((result.history.failed & result.history.fresh).sum()):
         calls += f" ({failed} failed and count as impossible)"
     lines = {"log evidence": with_error(result.log_evidence, result.log_evidence_error), "calls": calls}
-    if "modes" in result.diagnostics:
+    if {"modes", "starts"} <= set(result.diagnostics):
         lines["modes"] = "{modes:.0f} found, from {starts:.0f} starting point(s)".format(**result.diagnostics)
-    return lines | {"verdict": "reliable" if result.reliable else "NOT RELIABLE"}
+    return lines | dict(result.notes) | {"verdict": "reliable" if result.reliable else "NOT RELIABLE"}
 
 
 def with_error(value: float, error: float) -> str:
@@ -65,7 +72,7 @@ def as_lines(facts: Mapping[str, str], doubts: Sequence[Doubt]) -> list[str]:
 
 
 def as_text(result: "Result") -> str:
-    rows = [["parameter", *COLUMNS], *_parameter_rows(result)]
+    rows = _rows(result)
     widths = [max(map(_printed_width, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([name + " " * (widths[0] - _printed_width(name)), *map(str.rjust, numbers, widths[1:])])
@@ -81,11 +88,12 @@ def as_html(result: "Result") -> str:
     def body(rows: Iterable[Sequence[str]]) -> str:
         return "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
 
+    heading, *rows = _rows(result)
     # The classes keep MathJax from typesetting names that hold dollar signs.
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<table><thead><tr>{tags('th', ['parameter', *COLUMNS])}</tr></thead>"
-        f"<tbody>{body(_parameter_rows(result))}</tbody></table>"
+        f"<table><thead><tr>{tags('th', heading)}</tr></thead>"
+        f"<tbody>{body(rows)}</tbody></table>"
         f"<table><tbody>{body(_facts(result).items())}</tbody></table>"
         f"<ul>{tags('li', result.doubts)}</ul></div>"
     )
