@@ -1,5 +1,8 @@
 """Files that users hold must open in every later release. Never write these fixtures anew."""
 
+import json
+import math
+import shutil
 from pathlib import Path
 
 import pytest
@@ -7,8 +10,9 @@ import torch
 from scipy import stats
 
 import torchis
+from tests.fixtures.problems import open_run
 
-HERE = Path(__file__).parent
+FIXTURES = Path(__file__).parent / "fixtures"
 PRIOR = {"rate": stats.gamma(2), "shift": (-3, 3), "shares": torch.distributions.Dirichlet(torch.ones(2))}
 
 
@@ -23,7 +27,7 @@ def forward_target():
 @pytest.mark.filterwarnings("ignore:The stored run chose other points")
 def test_a_checkpoint_in_format_1_resumes():
     loop = torchis.methods.default(forward_target())
-    loop.load_state_dict(torch.load(HERE / "checkpoint_1.pt", weights_only=True))
+    loop.load_state_dict(torch.load(FIXTURES / "format_1/checkpoint.pt", weights_only=True))
     points, outputs = loop.history.points, loop.history.derived["output"]
     assert (loop.num_evaluations, len(loop.pending)) == (25, 2)
     torch.testing.assert_close(outputs[:, 1], points[:, 0] + points[:, 1])
@@ -31,5 +35,43 @@ def test_a_checkpoint_in_format_1_resumes():
 
 
 def test_an_emulator_in_format_1_predicts():
-    emulator = torchis.ForwardEmulator.load(HERE / "emulator_1.npz")
+    emulator = torchis.ForwardEmulator.load(FIXTURES / "format_1/emulator.npz")
     assert emulator([1.0, 1.0, 0.4, 0.6]).tolist() == pytest.approx([1.0, 2.0, 0.4], abs=0.01)
+
+
+def stored(state):
+    """The folder and name of every stored run in this state."""
+    found = sorted(FIXTURES.glob(f"format_*/*_{state}"))
+    return [pytest.param(f, f.name.removesuffix(f"_{state}"), id=f"{f.parent.name}-{f.name}") for f in found]
+
+
+def check_against_the_unbroken_run(result, folder, name, errors):
+    old = json.loads((folder.parent / "answers.json").read_text())[name]
+    error = math.hypot(result.log_evidence_error, old["log_evidence_error"])
+    assert result.log_evidence == pytest.approx(old["log_evidence"], abs=errors * error)
+    assert result.log_evidence_error < 3 * old["log_evidence_error"]
+    shift = (result.samples.mean - torch.tensor(old["mean"])) / torch.tensor(old["sd"])
+    assert shift.abs().max() < errors * max(error, 0.05)  # A mean's error, in sds, is about the evidence's.
+    assert result.reliable or not old["reliable"], result.doubts
+    return old["calls"]
+
+
+@pytest.mark.parametrize(("folder", "name"), stored("finished"))
+def test_a_finished_run_reopens_with_no_call(folder, name, tmp_path):
+    loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))
+    result = loop.run()
+    assert (len(calls), result.num_evaluations) == (
+        0,
+        check_against_the_unbroken_run(result, folder, name, 2),
+    )
+
+
+@pytest.mark.parametrize(("folder", "name"), stored("halfway") + stored("pending"))
+def test_an_unfinished_run_ends_about_as_soon_as_an_unbroken_one(folder, name, tmp_path):
+    loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))
+    before, pending = loop.num_evaluations, loop.pending
+    result = loop.run()
+    assert len(pending) > 0
+    assert torch.equal(torch.stack(calls[: len(pending)]), pending)
+    assert before + len(calls) == result.num_evaluations
+    assert result.num_evaluations <= 1.2 * check_against_the_unbroken_run(result, folder, name, 3)

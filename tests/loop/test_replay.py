@@ -112,7 +112,7 @@ def test_looking_with_the_wrong_method_does_no_harm(make, assert_same, tmp_path)
 @pytest.mark.filterwarnings("ignore:The stored run chose other points")
 def test_a_run_stored_in_format_1_stays_usable(make, bump, tmp_path):
     # Never write this file anew: it stands for the directories that users hold.
-    shutil.copy(Path(__file__).parent / "format_1.sqlite", tmp_path / "journal.sqlite")
+    shutil.copy(Path(__file__).parents[1] / "fixtures/format_1/failures_and_given/journal.sqlite", tmp_path)
     loop = make(likelihood := bump(), proposal=FromPrior(), seed=None, directory=tmp_path)
     history = loop.history
     assert (len(history), loop.num_evaluations, len(loop.pending), history.failed.sum()) == (13, 12, 2, 1)
