@@ -9,17 +9,49 @@ import torch
 from torch import Tensor
 
 Device = torch.device | str
+_IMAGINARY_ROUNDING = 1e-12  # Of the largest real part: what a Fourier transform leaves behind.
 
 
 def as_float64(value: Any, device: Device | None = None) -> Tensor:
-    """A detached float64 tensor of a tensor, array, number or nested list. Tensors keep their device."""
+    """A detached float64 tensor of a tensor, array, number or nested list. Tensors keep their device.
+
+    Those on Apple's MPS, which has no float64, come to the CPU. An imaginary part is refused.
+    """
     if isinstance(value, Tensor):
-        return value.detach().to(device=device, dtype=torch.float64)
+        value = value.detach().cpu() if value.is_mps else value.detach()
+        if value.is_complex():
+            return torch.as_tensor(real_part(as_array(value)), device=device or value.device)
+        return value.to(device=device, dtype=torch.float64)
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         return torch.stack([as_float64(item, device) for item in value])
+    return torch.as_tensor(real_part(as_array(value)), device=device or "cpu")
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A copy in float64, or in complex128 if it is complex, with NaN for what is masked or missing."""
+    if isinstance(value, Tensor):
+        wide = torch.complex128 if value.is_complex() else torch.float64
+        return value.detach().cpu().to(wide).resolve_conj().resolve_neg().numpy().copy()
+    array = np.asarray(value)
+    if array.dtype == object and hasattr(value, "isna"):  # pandas' own NA is no float.
+        array = np.where(value.isna(), np.nan, array)
+    listed = array.dtype == object and any(
+        isinstance(item, complex | np.complexfloating) for item in array.flat
+    )
+    array = array.astype(np.complex128 if listed or array.dtype.kind == "c" else np.float64, order="C")
     if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(np.float64), np.nan)  # What lies under a mask is no value.
-    return torch.as_tensor(np.array(value, dtype=np.float64), device=device or "cpu")
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
+def real_part(values: np.ndarray) -> np.ndarray:
+    """`values` as reals, if any imaginary part is only rounding."""
+    if values.dtype.kind != "c":
+        return values
+    finite = values[np.isfinite(values)]
+    if (abs(finite.imag) > _IMAGINARY_ROUNDING * abs(finite.real).max(initial=0)).any():
+        raise TypeError("these numbers are complex, where real ones are needed. Take `.real` or `abs`")
+    return np.where(np.isfinite(values.imag), values.real, np.nan)
 
 
 def resolve_device(device: Device) -> torch.device:

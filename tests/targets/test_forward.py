@@ -135,7 +135,7 @@ def test_newer_foreign_and_torn_files_are_refused_by_name(tmp_path):
 @pytest.mark.parametrize(
     ("data", "noise", "message"),
     [
-        ([1, math.nan], 1, "finite"),
+        ([1, math.inf], 1, "finite"),
         ([1, 2], 0, "positive"),
         ([1, 2], [1, 2, 3], r"\(2, 2\)"),
         ([1, 2], [[1, 2], [2, 1]], "positive definite"),

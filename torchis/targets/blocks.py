@@ -1,6 +1,7 @@
 """Maps from standard normal coordinates to one entry of a prior."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -10,10 +11,10 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torchis._tensors import as_float64, log_standard_normal, normal_cdf
+from torchis.targets.table import QuantileTable
 
 ArrayMap = Callable[[np.ndarray], np.ndarray]
 _TINY = np.finfo(np.float64).tiny
-_TABLE_ROWS, _TABLE_END = 8193, math.asinh(37.0)  # Evenly spaced in asinh, so densest in the middle.
 
 
 class Block(ABC):
@@ -110,7 +111,7 @@ class Quantiles(Block):
         support: tuple[np.ndarray, np.ndarray],
     ) -> None:
         self.cdf, self.sf, self.ppf, self.isf = cdf, sf, ppf, isf
-        self._table: Tensor | None = None
+        self._table: QuantileTable | None = None
         self.shape = np.shape(ppf(np.array(0.5)))
         self.dim = math.prod(self.shape)
         self.low, self.high = (as_float64(np.broadcast_to(end, self.shape)).flatten() for end in support)
@@ -132,17 +133,11 @@ class Quantiles(Block):
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
         if self._table is None:
-            grid = torch.linspace(
-                -_TABLE_END, _TABLE_END, _TABLE_ROWS, dtype=latent.dtype, device=latent.device
-            )
-            self._table = self.from_latent(grid.sinh()[:, None].expand(-1, self.dim))
-        table = self._table = self._table.to(latent)
-        place = (latent.asinh() / _TABLE_END + 1).clamp(0, 2) * (_TABLE_ROWS - 1) / 2
-        row = place.long().clamp(0, _TABLE_ROWS - 2)
-        return table.gather(0, row).lerp(table.gather(0, row + 1), place - row)
+            self._table = QuantileTable(self.from_latent, self.low, self.high)
+        return self._table(latent)
 
     def _apply(self, function: ArrayMap, values: Tensor) -> Tensor:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             mapped = function(values.cpu().numpy().reshape(len(values), *self.shape))
         return as_float64(mapped, values.device).reshape(values.shape)
 

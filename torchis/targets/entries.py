@@ -56,9 +56,14 @@ def read_entry(name: str, entry: Any) -> Block:
             low, high = np.transpose([read_range(f"{name}[{i}]", pair) for i, pair in enumerate(entry)])
             return _read_scipy(name, scipy.stats.uniform(low, high - low))
         return Uniform(*read_range(name, entry))
-    if type(entry).__module__.startswith("scipy") or hasattr(entry, "ppf") or hasattr(entry, "icdf"):
+    if is_distribution(entry):
         return _read_scipy(name, entry)
     raise TypeError(f"The prior of {name} is a {type(entry).__name__}. Give {_FORMS}.")
+
+
+def is_distribution(entry: Any) -> bool:
+    from_scipy = type(entry).__module__.startswith("scipy.stats")
+    return from_scipy or isinstance(entry, td.Distribution) or hasattr(entry, "ppf") or hasattr(entry, "icdf")
 
 
 def open_sides(pair: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,30 @@ class Prior:
         self.blocks = dict(blocks)
         self.layout = layout or Layout({name: block.shape for name, block in blocks.items()})
         self.dim = sum(block.dim for block in blocks.values())
-        if self.dim == 0:
-            raise ValueError("The prior has no free parameter. Give at least one a range or a distribution.")
+
+    def followed_by(self, other: "Prior") -> "Prior":
+        """The prior of these parameters and then the other's, which are independent of them."""
+        if not other.blocks:
+            return self
+        if (
+            shared := set(self.layout.names) & set(other.layout.names)
+            | self.layout.shapes.keys() & other.layout.shapes.keys()
+        ):
+            raise ValueError(f"A model's parameter and a nuisance one are both {min(shared)!r}. Rename one.")
+        later = {name + "'" * (name in self.blocks): block for name, block in other.blocks.items()}
+        return Prior(self.blocks | later, Layout(self.layout.shapes | other.layout.shapes))
+
+    def renamed(self, names: Sequence[str]) -> "Prior":
+        """The same prior with a new name for each entry."""
+        shapes = _named(self.layout.shapes.values(), names)
+        own = list(self.blocks) == list(self.layout.shapes)
+        return Prior(_named(self.blocks.values(), names) if own else self.blocks, Layout(shapes))
 
     def from_latent(self, latent: Tensor) -> Tensor:
         """`(n, d)` to the user's parameters, `(n, D)`."""
-        return torch.cat([block.from_latent(part) for block, part in self._split(latent)], 1)
+        return torch.cat(
+            [latent[:, :0], *(block.from_latent(part) for block, part in self._split(latent))], 1
+        )
 
     def to_latent(self, points: Tensor) -> Tensor:
         """`(n, D)` to `(n, d)`; NaN outside the support."""
@@ -42,8 +60,9 @@ class Prior:
         return torch.stack([block.log_prob(part) for block, part in self._split(latent)]).sum(0)
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
-        """As `from_latent`, to about six digits, with no visit to the host for SciPy's quantiles."""
-        return torch.cat([block.roughly_from_latent(part) for block, part in self._split(latent)], 1)
+        """As `from_latent`, to about ten digits, by smooth tables on the device for SciPy's quantiles."""
+        parts = [block.roughly_from_latent(part) for block, part in self._split(latent)]
+        return torch.cat([latent[:, :0], *parts], 1)
 
     def out_of_reach(self, latent: Tensor) -> bool:
         """Whether a point, `(d,)`, lies so far out that `from_latent` has no digits left to go farther."""
@@ -82,7 +101,7 @@ class Prior:
 
     def _split(self, latent: Tensor) -> Iterable[tuple[Block, Tensor]]:
         blocks = self.blocks.values()
-        return zip(blocks, latent.split([block.dim for block in blocks], 1), strict=True)
+        return zip(blocks, latent.split([block.dim for block in blocks], 1) if blocks else (), strict=True)
 
 
 def read_prior(prior: Any, names: Sequence[str] | None = None) -> Prior:
@@ -92,6 +111,11 @@ def read_prior(prior: Any, names: Sequence[str] | None = None) -> Prior:
     block = read_entry("the parameters", prior)
     columns = _named([None] * math.prod(block.shape), names)
     return Prior({"x": block}, Layout(dict.fromkeys(columns, ())))
+
+
+def count_entries(prior: Any) -> int | None:
+    """How many entries a list or a dict has; `None` for one joint distribution."""
+    return len(prior) if isinstance(prior, Sized) else None
 
 
 def flat_prior(bounds: Any, start: Any, names: Sequence[str] | None = None) -> Prior:

@@ -14,12 +14,14 @@ class LikelihoodError(RuntimeError):
     Attributes:
         points: The point of the call, `(1, D)`, or its points if it was vectorised, `(n, D)`.
         loop: The `AdaptiveLoop` that made the call. It holds every earlier evaluation.
+        paid: The model's outputs, as failed `Evaluations`, where only the function that scores them raised.
     """
 
     def __init__(self, message: str, points: Tensor | None = None) -> None:
         super().__init__(message)
         self.points = points
         self.loop: Any = None
+        self.paid: Any = None
 
 
 class Refusal(ValueError):

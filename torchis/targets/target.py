@@ -72,10 +72,12 @@ class Target:
             _check_choice("noise", noise, (None, "returned", "unknown"), "an sd of zero or more, or ")
         self.log_likelihood = log_likelihood
         self.prior = prior if isinstance(prior, Prior) else read_prior(prior, names)
+        if not self.prior.dim:
+            raise ValueError("The prior has no free parameter. Give at least one a range or a distribution.")
         self.vectorized, self.noise, self.on_failure = vectorized, noise, on_failure
         self.periodic = self.prior.periodic_axes(periodic)
         self._by_name = isinstance(prior, Mapping)
-        self.takes_tensors = inputs == "torch" if inputs else _holds_torch(prior)
+        self.takes_tensors = inputs == "torch" if inputs else holds_torch(prior)
 
     @classmethod
     def from_density(
@@ -152,6 +154,10 @@ class Target:
         noise = noise.to(points).where(values.isfinite(), 0.0)
         return Evaluations(points, values.masked_fill(failed, -torch.inf), noise, failed, derived)
 
+    def refused(self, evaluations: Evaluations) -> Tensor:
+        """A mask, `(n,)`, of the failed calls that stop the run with `failure`. The others are impossible."""
+        return evaluations.failed & (self.on_failure == "raise")
+
     def failure(self, points: Tensor) -> LikelihoodError:
         """The error for calls that returned NaN or `+inf`."""
         remedy = ". Return -inf for impossible points, or pass on_failure='impossible'."
@@ -161,11 +167,12 @@ class Target:
     def _returned_columns(self) -> int:
         return 2 if self.noise == "returned" else 1
 
-    def call(self, points: Tensor) -> Any:
+    def call(self, points: Tensor, layout: Layout | None = None) -> Any:
         # A copy, because a likelihood may overwrite its argument.
         argument = (points if self.vectorized else points[0]).clone()
         if self._by_name:
-            return self.log_likelihood({k: self._convert(v) for k, v in self.layout.split(argument).items()})
+            named = (layout or self.layout).split(argument)
+            return self.log_likelihood({name: self._convert(value) for name, value in named.items()})
         return self.log_likelihood(self._convert(argument))
 
     def _convert(self, values: Tensor) -> Any:
@@ -195,7 +202,7 @@ def _per_point(name: str, values: Tensor, n: int, batched: bool) -> Tensor:
     return values
 
 
-def _holds_torch(prior: Any) -> bool:
+def holds_torch(prior: Any) -> bool:
     entries = (
         prior.values() if isinstance(prior, Mapping) else prior if isinstance(prior, Iterable) else [prior]
     )

@@ -84,5 +84,5 @@ class PyroTarget(Target):
         runs = [self._model.unconstrained(self.layout.split(row)) for row in rows]
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
-    def call(self, points: Tensor) -> Any:
+    def call(self, points: Tensor, layout: Any = None) -> Any:
         return self.log_likelihood(self.layout.split(points[0].cpu()))

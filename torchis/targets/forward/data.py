@@ -1,0 +1,83 @@
+"""Measured data, with their gaps and labels."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchis.targets.comparison import Labels
+from torchis.targets.forward.form import check_size
+from torchis.targets.forward.matching import positions
+from torchis.targets.forward.trees import Axis, Tree, flat, read_tree
+
+
+class Data:
+    """The data as one row of reals.
+
+    Attributes:
+        tree: The data as they were given.
+        values: `(k,)`, with NaN at gaps.
+        present: Which are no gaps, `(k,)`.
+    """
+
+    def __init__(self, data: Any) -> None:
+        try:
+            self.tree = read_tree(data)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The data must be numbers, with NaN at gaps: {error}. In a table, make labels and dates the "
+                "index; `pandas.read_csv` takes `index_col`, `na_values`, `sep` and `decimal`."
+            ) from None
+        self.values = flat(self.tree.map(_with_whole_gaps))
+        self.present = ~np.isnan(self.values)
+        if not self.present.any() or np.isinf(self.values).any():
+            raise ValueError("The data must be finite numbers, at least one. Mark gaps with NaN or a mask.")
+        check_size(int(self.present.sum()))
+        self._matched: tuple[Tree, np.ndarray] | None = None
+
+    def places(self, outputs: Tree) -> np.ndarray:
+        """The place of each datum among the flat `outputs`, `(k,)`."""
+        matched = self._matched
+        if matched is None or matched[0] is not outputs:
+            matched = self._matched = outputs, positions(outputs, self.tree)
+        return matched[1]
+
+    def with_gaps(self, values: Tensor) -> Tensor:
+        """Values for the data that are present, `(n, m)`, as `(n, k)` with NaN at the gaps."""
+        spread = values.new_full((len(values), len(self.values)), torch.nan)
+        spread[:, torch.as_tensor(self.present, device=values.device)] = values
+        return spread
+
+    def observed(self) -> dict[str, Tensor]:
+        sets = self._sets()
+        pieces = torch.from_numpy(self.values.copy()).split([leaf.values.size for leaf in sets.values()])
+        return {
+            name: piece.reshape(sets[name].values.shape) for name, piece in zip(sets, pieces, strict=True)
+        }
+
+    def labels(self) -> dict[str, Labels]:
+        return {name: tuple(map(_labels, leaf.axes)) for name, leaf in self._sets().items() if leaf.axes}
+
+    def _sets(self) -> dict[str, Any]:
+        sets = {}
+        for path, leaf in self.tree.leaves():
+            name = ".".join(map(str, path)) or ("data" if leaf.name is None else str(leaf.name))
+            name = f"data.{name}" if path and isinstance(path[0], int) else name
+            sets |= {f"{name}.real": leaf, f"{name}.imag": leaf} if leaf.is_complex else {name: leaf}
+        return sets
+
+
+def _with_whole_gaps(leaf: Any) -> Any:
+    """A complex NaN has an imaginary part of zero, which is no measurement."""
+    if leaf.is_complex:
+        leaf.values[np.isnan(leaf.values)] = complex(np.nan, np.nan)
+    return leaf
+
+
+def _labels(axis: Axis) -> tuple[str | None, np.ndarray | None]:
+    name = None if axis.name is None else str(axis.name)
+    if axis.labels is None:
+        return name, None
+    labels = np.asarray(axis.labels)
+    return name, labels if labels.dtype.kind in "iufmM" else np.array([str(label) for label in labels])

@@ -1,0 +1,298 @@
+"""Inverse problems: a slow model, and a cheap likelihood of its outputs."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchis.history import Evaluations
+from torchis.layout import Layout
+from torchis.targets.comparison import OUTPUT
+from torchis.targets.forward.base import ForwardComparison
+from torchis.targets.forward.data import Data
+from torchis.targets.forward.form import Form
+from torchis.targets.forward.function import FunctionComparison
+from torchis.targets.forward.gaussian import GaussianComparison
+from torchis.targets.forward.matching import has_keys
+from torchis.targets.forward.noise import Noise
+from torchis.targets.forward.runs import Runs, as_pair, one_run, read_many, stored_runs
+from torchis.targets.forward.scoring import arrange, score
+from torchis.targets.forward.trees import is_positional
+from torchis.targets.prior import Prior, count_entries, read_prior
+from torchis.targets.returns import LikelihoodError, Refusal
+from torchis.targets.target import Target, holds_torch
+
+_MOST_PARAMETERS = 100
+
+
+class ForwardTarget(Target):
+    """The posterior of a slow model's parameters, given data that are compared with its outputs.
+
+    Give `data` and `noise` for Gaussian noise, or `log_likelihood` for any other comparison. Every output
+    is kept, as `history.derived["output"]`, so that an emulator can learn the model itself and other data
+    can use the same runs. A point is the model's parameters followed by the nuisance ones.
+
+    Args:
+        model: Called as a `Target`'s log-likelihood is, with its own parameters only. It returns an array,
+            a tensor, a pandas or xarray object, or a dict or list of those.
+        prior: Of the model's parameters, as for `Target`.
+        data: In any form that outputs can have, with NaN or a mask at gaps. Labels are matched.
+            Beside `log_likelihood` they are optional, and are what a plot of the fit shows.
+        noise: One sd, an sd for each series or datum, or a covariance matrix, `(m, m)`. A distribution in
+            place of an sd is the prior of an unknown one, named `"noise"`.
+        log_likelihood: A cheap function `f(outputs, nuisance)` of one point. It is faster if it also takes
+            a batch, with a leading axis on both.
+        nuisance: The prior of the parameters that only `log_likelihood` gets, as for `Target`.
+        names: For the entries of a list: the model's, which the nuisance ones may follow.
+        vectorized: The model takes many points at once, and returns a row for each.
+        inputs: As for `Target`.
+        periodic: As for `Target`.
+        on_failure: As for `Target`. With `"impossible"`, outputs that end early have failed too.
+            Under `log_likelihood`, outputs that are not finite are impossible either way.
+
+    Example:
+        >>> from scipy import stats
+        >>> def model(x):
+        ...     return [x[0], 2 * x[0]]
+        >>> ForwardTarget(model, [(0, 5)], [1.0, 2.0], noise=stats.loguniform(0.01, 1)).names
+        ['x0', 'noise']
+        >>> def counts(outputs, nuisance):
+        ...     return stats.poisson.logpmf([3, 5], [nuisance["share"] * y for y in outputs]).sum()
+        >>> ForwardTarget(model, [(0, 5)], log_likelihood=counts, nuisance={"share": (0, 1)}).names
+        ['x0', 'share']
+    """
+
+    comparison: ForwardComparison
+
+    def __init__(
+        self,
+        model: Callable[[Any], Any],
+        prior: Any,
+        data: Any = None,
+        noise: Any = None,
+        *,
+        log_likelihood: Callable[[Any, Any], Any] | None = None,
+        nuisance: Any = None,
+        names: Sequence[str] | None = None,
+        vectorized: bool = False,
+        inputs: Literal["numpy", "torch"] | None = None,
+        periodic: Sequence[str | int] = (),
+        on_failure: Literal["raise", "impossible"] = "raise",
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a function, not a {type(model).__name__}.")
+        names, later_names = _split_names(names, prior)
+        super().__init__(
+            model, prior, names=names, vectorized=vectorized, inputs=inputs, on_failure=on_failure
+        )
+        if self.dim > _MOST_PARAMETERS:
+            raise ValueError(
+                f"The model has {self.dim} free parameters, and the most is {_MOST_PARAMETERS}. Fix some, or "
+                "expand a field in fewer terms."
+            )
+        self.model, self.model_prior = model, self.prior
+        self._inputs, self._periodic, self._nuisance = inputs, periodic, (nuisance, later_names)
+        noise = None if noise is None else Noise.read(noise)
+        self._compare(Form(), None if data is None else Data(data), noise, log_likelihood)
+
+    @property
+    def data(self) -> Tensor | None:
+        return self.comparison.fingerprint if isinstance(self.comparison, GaussianComparison) else None
+
+    @property
+    def _observation(self) -> Any:
+        return self.comparison
+
+    def with_data(
+        self,
+        data: Any = None,
+        noise: Any = None,
+        *,
+        log_likelihood: Callable[[Any, Any], Any] | None = None,
+        nuisance: Any = None,
+    ) -> Self:
+        """The same model and prior in another comparison. Whatever is left out stays as it is."""
+        old, other = self.comparison, copy.copy(self)
+        if isinstance(old, FunctionComparison) and noise is None and log_likelihood is None:
+            if data is not None:
+                raise ValueError("The data that count are inside `log_likelihood`. Give a new one with them.")
+            log_likelihood = old.function
+        elif isinstance(old, FunctionComparison) and data is None and noise is None:
+            old = copy.copy(old)
+            old.data = None  # A new function may hold other data.
+        data = old.data if data is None else Data(data)
+        plain = old.data is not None and is_positional(old.data.tree) and is_positional(data.tree)
+        if plain and (m := len(old.data.values)) != len(data.values):
+            raise ValueError(f"The model gives {m} values, but there are {len(data.values)} new data.")
+        if noise is not None:
+            noise = Noise.read(noise)
+        elif isinstance(old, GaussianComparison) and log_likelihood is None:
+            noise = old.noise
+        if nuisance is not None or (noise is not None and isinstance(old, FunctionComparison)):
+            other._nuisance = nuisance, None
+        other._compare(copy.copy(old.form), data, noise, log_likelihood)
+        return other
+
+    def reuse(self, runs: Any) -> tuple[Tensor, tuple[Tensor, dict[str, Tensor]]]:
+        """Earlier runs of the model, scored by this target with no call, for `evaluations=` or `tell`.
+
+        Args:
+            runs: A result or a loop, a `ForwardEmulator`, or `(points, outputs)` with an output a point.
+                The points need only the model's parameters. Runs that failed are left out.
+        """
+        try:
+            if hasattr(runs, "history"):
+                scored = self.rescore(*stored_runs(runs))
+            else:
+                points, outputs = as_pair(runs)
+                scored = self.read_outputs(self.whole_points(points), outputs)
+        except Refusal as refusal:
+            raise ValueError(f"These runs do not fit. {refusal} Use runs of the same model.") from None
+        scored = scored[~scored.failed & self._has_outputs(scored)]
+        return scored.points, (scored.log_likelihood, dict(scored.derived))
+
+    def whole_points(self, points: Any) -> Tensor:
+        """Points as rows, `(n, D)`. Nuisance parameters that they lack are put at their prior's centre."""
+        try:
+            return self.layout.rows(points)
+        except ValueError:
+            rows = self.model_prior.layout.rows(points)
+        nuisance = self.comparison.nuisance
+        return torch.cat(
+            [rows, nuisance.from_latent(rows.new_zeros(1, nuisance.dim)).expand(len(rows), -1)], 1
+        )
+
+    def read_outputs(self, points: Tensor, outputs: Any) -> Evaluations:
+        """Score the model's `outputs` at `points`, `(n, D)`: an item or a row a point, or one point's own."""
+        known = [self.comparison.form.tree, self.comparison.data and self.comparison.data.tree]
+        labelled = any(tree is not None and has_keys(tree) for tree in known)
+        if hasattr(outputs, "columns") and len(points) == len(outputs) and not labelled:
+            outputs = outputs.to_numpy()  # The heads of a file's columns are no labels of the model's.
+        try:
+            batches = read_many(outputs, len(points))
+        except Refusal:
+            if len(points) != 1:
+                raise
+            batches = [one_run(outputs)]
+        return self._scored(points, batches)
+
+    def rescore(self, names: Sequence[str], points: Tensor, derived: Mapping[str, Tensor]) -> Evaluations:
+        """Score stored runs of the same model, row for row, whatever they were compared with.
+
+        Args:
+            names: Of the columns of `points`. Nuisance values are kept where this prior allows them.
+            points: `(n, len(names))`.
+            derived: The values stored with them. A run with no outputs has failed.
+        """
+        own, nuisance, names = self.model_prior.layout.names, self.comparison.nuisance, list(names)
+        if set(own) <= set(names):
+            whole = self.whole_points(points[:, [names.index(name) for name in own]].reshape(-1, len(own)))
+        elif len(names) in (len(own), self.layout.width):
+            whole = self.whole_points(points)
+        else:
+            raise Refusal(f"They have the parameters {names}, and the model has {own}.")
+        if nuisance.dim and set(nuisance.layout.names) <= set(names):
+            values = points[:, [names.index(name) for name in nuisance.layout.names]]
+            latent = nuisance.to_latent(values)
+            same = torch.isclose(nuisance.from_latent(latent.nan_to_num()), values, rtol=1e-6, atol=0)
+            allowed = (latent.isfinite().all(1) & same.all(1))[:, None]
+            whole = torch.cat([whole[:, : len(own)], values.where(allowed, whole[:, len(own) :])], 1)
+        return self._evaluations(whole, self.comparison.form.recall(derived).cpu())
+
+    def evaluate(self, points: Tensor) -> Evaluations:
+        try:
+            outputs = self.call(points[:, : self.model_prior.layout.width], self.model_prior.layout)
+        except Refusal as refusal:
+            raise self._error("cannot be computed", points, f". {refusal}") from refusal
+        except Exception as error:
+            if self.on_failure == "raise":
+                raise self._error(f"raised {error!r}", points, self._hint(str(error))) from error
+            return self._evaluations(points, None)
+        try:
+            return self._scored(
+                points, read_many(outputs, len(points)) if self.vectorized else [one_run(outputs)]
+            )
+        except Refusal as refusal:
+            raise self._error("cannot be computed", points, f". {refusal}") from refusal
+
+    def refused(self, evaluations: Evaluations) -> Tensor:
+        refused = super().refused(evaluations)
+        if isinstance(self.comparison, FunctionComparison) and refused.any():
+            return refused & self._has_outputs(evaluations)
+        return refused
+
+    def _has_outputs(self, evaluations: Evaluations) -> Tensor:
+        if OUTPUT not in evaluations.derived:
+            return torch.zeros_like(evaluations.failed)
+        return self.comparison.counted(self.comparison.form.recall(evaluations.derived)).isfinite().all(1)
+
+    def _compare(self, form: Form, data: Data | None, noise: Noise | None, function: Any) -> None:
+        (nuisance, names), dim = self._nuisance, self.model_prior.dim
+        if function is None:
+            if data is None or noise is None:
+                raise TypeError("Give `data` and their `noise`, or `log_likelihood=f(outputs, nuisance)`.")
+            if nuisance is not None and count_entries(nuisance) != 0:
+                raise TypeError(
+                    "`nuisance` goes with `log_likelihood`. For an unknown sd, give `noise` a prior."
+                )
+            self.comparison = GaussianComparison(dim, form, data, noise)
+            if names:
+                self.comparison.nuisance = self.comparison.nuisance.renamed(names)
+        elif not callable(function):
+            raise TypeError(f"log_likelihood must be a function, not a {type(function).__name__}.")
+        elif noise is not None:
+            raise TypeError("Give `noise` or `log_likelihood`, not both. Put the noise in the function.")
+        else:
+            tensors = self._inputs == "torch" if self._inputs else holds_torch(nuisance)
+            prior, by_name = _read_nuisance(nuisance, names), isinstance(nuisance, Mapping)
+            follows = self.takes_tensors and not tensors
+            self.comparison = FunctionComparison(dim, prior, form, data, function, by_name, tensors, follows)
+        self.prior = self.model_prior.followed_by(self.comparison.nuisance)
+        self.periodic = self.prior.periodic_axes(self._periodic)
+
+    def _scored(self, points: Tensor, batches: list[Runs]) -> Evaluations:
+        nuisance = points[:, self.model_prior.layout.width :].cpu()
+        return self._evaluations(
+            points, arrange(self.comparison, batches, nuisance, self.on_failure != "raise")
+        )
+
+    def _evaluations(self, points: Tensor, rows: Tensor | None) -> Evaluations:
+        values, derived, fault = torch.full_like(points[:, 0], torch.nan), {}, None
+        if rows is not None:
+            nuisance = points[:, self.model_prior.layout.width :].cpu()
+            values, fault = score(self.comparison, rows, nuisance, self.on_failure != "raise")
+            derived = self.comparison.form.stored(rows.numpy())
+        evaluations = self.read(points, (values, derived), batched=True)
+        if fault is None and self.on_failure == "raise":
+            return replace(evaluations, failed=self.refused(evaluations))
+        if fault is not None:
+            where = points[evaluations.failed]
+            error = LikelihoodError(
+                f"log_likelihood(outputs, nuisance) raised {fault!r} at {self.layout.describe(where[0])}"
+                f"{self._hint(str(fault))} Mend it and run again: the model's outputs are kept.",
+                where,
+            )
+            error.paid = evaluations
+            raise error from fault
+        return evaluations
+
+
+def _split_names(
+    names: Sequence[str] | None, prior: Any
+) -> tuple[Sequence[str] | None, Sequence[str] | None]:
+    """The names of the model's parameters, and those of the nuisance ones if they follow."""
+    if names is None or (count := count_entries(prior)) is None or len(names := list(names)) <= count:
+        return names, None
+    return names[:count], names[count:]
+
+
+def _read_nuisance(nuisance: Any, names: Sequence[str] | None) -> Prior:
+    if nuisance is None or count_entries(nuisance) == 0:
+        return Prior({}, Layout({})).renamed(names or [])
+    prior = read_prior(nuisance, names)
+    if names is None and not isinstance(nuisance, Mapping):
+        return prior.renamed([f"nuisance{i}" for i in range(len(prior.layout.shapes))])
+    return prior

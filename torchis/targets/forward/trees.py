@@ -1,0 +1,219 @@
+"""Outputs and data as users have them: arrays, labelled or not, alone or in dicts and lists.
+
+A tree lays its numbers out as one row of reals, and builds the user's object again from such a row.
+pandas and xarray are imported only to rebuild what came from them.
+"""
+
+import collections
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchis._tensors import as_array
+
+_SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple}
+
+
+class Axis(NamedTuple):
+    """The name of an axis and its labels, as a pandas index. Either may be `None`."""
+
+    name: Any = None
+    labels: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """One data set.
+
+    Attributes:
+        values: float64 or complex128, with NaN where they were masked.
+        kind: `"numpy"`, `"torch"`, `"pandas"` or `"xarray"`.
+        axes: One for each dimension, if it has labels.
+        name: Of a series.
+        within: `"list"` or `"tuple"`, if its first axis was one.
+        placement: The dtype and device of a tensor.
+    """
+
+    values: np.ndarray
+    kind: str = "numpy"
+    axes: tuple[Axis, ...] = ()
+    name: Any = None
+    within: str = ""
+    placement: tuple[str, ...] = ()
+
+    @property
+    def is_complex(self) -> bool:
+        return self.values.dtype.kind == "c"
+
+    @cached_property
+    def size(self) -> int:
+        """How many reals it holds. The real parts come before the imaginary ones."""
+        return self.values.size * (1 + self.is_complex)
+
+    def leaves(self, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], "Array"]]:
+        yield path, self
+
+    def map(self, change: Callable[["Array"], "Array"]) -> "Array":
+        return change(self)
+
+    def filled(self, reals: np.ndarray) -> "Array":
+        """The same tree with other numbers, `(size,)`."""
+        return replace(self, values=self._shaped(reals))
+
+    def taken(self, position: int, axis: int = 0) -> "Array":
+        """One row or column."""
+        axes = self.axes[:axis] + self.axes[axis + 1 :]
+        return replace(self, values=np.asarray(self.values.take(position, axis)), axes=axes, within="")
+
+    def native(self, reals: np.ndarray, narrow: bool = False) -> Any:
+        """The user's object from `(size,)`, or a batch from `(n, size)`. `narrow` restores a dtype."""
+        values: Any = self._shaped(reals)
+        if self.kind == "torch":
+            dtype, device = self.placement
+            values = torch.as_tensor(values, dtype=getattr(torch, dtype) if narrow else None, device=device)
+        elif self.axes:
+            return self._labelled(values)
+        if self.within:
+            return _SEQUENCES[self.within](values.swapaxes(0, reals.ndim - 1))
+        return values[()]
+
+    def _shaped(self, reals: np.ndarray) -> np.ndarray:
+        if self.is_complex:
+            reals = complex_of(*np.split(reals, 2, -1))
+        return reals.reshape(reals.shape[:-1] + self.values.shape)
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        if self.kind == "xarray":
+            batch = values.ndim > len(self.axes)
+            return (self._blank.expand_dims(_point=len(values)) if batch else self._blank).copy(False, values)
+        import pandas as pd
+
+        if len(self.axes) == 1:
+            return pd.Series(values, self.axes[0].labels, name=self.name, copy=False)
+        return pd.DataFrame(values, self.axes[0].labels, self.axes[1].labels, copy=False)
+
+    @cached_property
+    def _blank(self) -> Any:
+        import xarray as xr
+
+        coordinates = {name: (name, labels) for name, labels in self.axes if labels is not None}
+        return xr.DataArray(self.values, coordinates, [axis.name for axis in self.axes], self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Data sets by key or position, from a `"dict"`, `"list"`, `"tuple"`, `"namedtuple"` or `"dataset"`."""
+
+    parts: dict[Any, "Tree"]
+    kind: str
+
+    @property
+    def keyed(self) -> bool:
+        return self.kind not in _SEQUENCES
+
+    @cached_property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts.values())
+
+    def leaves(self, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Array]]:
+        for key, part in self.parts.items():
+            yield from part.leaves((*path, key))
+
+    def map(self, change: Callable[[Array], Array]) -> "Group":
+        return Group({key: part.map(change) for key, part in self.parts.items()}, self.kind)
+
+    def filled(self, reals: np.ndarray) -> "Group":
+        return Group({key: part.filled(share) for key, part, share in self._shares(reals)}, self.kind)
+
+    def native(self, reals: np.ndarray, narrow: bool = False) -> Any:
+        parts = {key: part.native(share, narrow) for key, part, share in self._shares(reals)}
+        if self.kind == "dataset":
+            import xarray as xr
+
+            return xr.Dataset(parts)
+        if self.kind == "namedtuple":
+            return self._record(*parts.values())
+        return parts if self.keyed else _SEQUENCES[self.kind](parts.values())
+
+    @cached_property
+    def _record(self) -> Any:
+        return collections.namedtuple("Outputs", list(self.parts))
+
+    def _shares(self, reals: np.ndarray) -> Iterator[tuple[Any, "Tree", np.ndarray]]:
+        start = 0
+        for key, part in self.parts.items():
+            yield key, part, reals[..., start : (start := start + part.size)]
+
+
+Tree = Array | Group
+
+
+def read_tree(value: Any) -> Tree:
+    """A copy of what the user gave. A list of like arrays is one array, and `None` is NaN."""
+    if isinstance(value, Tensor):
+        placement = str(value.dtype).removeprefix("torch."), str(value.device)
+        return Array(as_array(value), "torch", placement=placement)
+    if isinstance(value, Mapping):
+        kind = "dataset" if hasattr(value, "data_vars") else "dict"
+        return Group({key: read_tree(part) for key, part in value.items()}, kind)
+    if hasattr(value, "_asdict"):
+        return Group({key: read_tree(part) for key, part in value._asdict().items()}, "namedtuple")
+    if isinstance(value, list | tuple):
+        return _read_sequence(value)
+    if getattr(getattr(value, "dtype", None), "names", None):
+        return Group({name: read_tree(value[name]) for name in value.dtype.names}, "dict")
+    if hasattr(value, "coords") and hasattr(value, "dims"):
+        axes = tuple(Axis(name, value.indexes.get(name)) for name in value.dims)
+        return Array(as_array(value.values), "xarray", axes, value.name)
+    if hasattr(value, "iloc"):
+        axes = tuple(Axis(labels.name, labels) for labels in value.axes)
+        return Array(as_array(value), "pandas", axes, value.name if value.ndim == 1 else None)
+    return Array(as_array(value))
+
+
+def _read_sequence(items: list | tuple) -> Tree:
+    within = "list" if isinstance(items, list) else "tuple"
+    if all(isinstance(item, numbers.Number) for item in items):
+        return Array(as_array(items), within=within)
+    parts = [read_tree(item) for item in items]
+    plain = [part for part in parts if isinstance(part, Array) and not part.axes]
+    if (
+        len(plain) == len(parts)
+        and len({(p.values.shape, p.values.ndim and p.is_complex) for p in plain}) == 1
+    ):
+        like = next((part for part in plain if part.kind == "torch"), plain[0])
+        return replace(like, values=np.stack([part.values for part in plain]), within=within)
+    return Group(dict(enumerate(parts)), within)
+
+
+def flat(tree: Tree, batch: tuple[int, ...] = ()) -> np.ndarray:
+    """A tree's numbers as reals, `(size,)`, or `(*batch, size)` if each data set starts with those axes."""
+    pieces = [np.empty((*batch, 0))]
+    for _, leaf in tree.leaves():
+        values = leaf.values.reshape(*batch, math.prod(leaf.values.shape[len(batch) :]))
+        pieces += [values.real, values.imag] if leaf.is_complex else [values]
+    return np.concatenate(pieces, -1)
+
+
+def complex_of(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """As `real + 1j * imaginary`, which would spread a NaN from one part to the other."""
+    values = np.array(real, dtype=np.complex128)
+    values.imag = imaginary
+    return values
+
+
+def is_positional(tree: Tree) -> bool:
+    """Whether it is one real array with no labels."""
+    return isinstance(tree, Array) and not tree.axes and not tree.is_complex
+
+
+def stored_shape(tree: Tree) -> tuple[int, ...]:
+    """Its own shape if it is one real array; otherwise it is kept flat."""
+    return tree.values.shape if isinstance(tree, Array) and not tree.is_complex else (tree.size,)
