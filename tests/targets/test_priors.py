@@ -131,3 +131,23 @@ def test_a_bad_entry_is_refused_by_name(entry, message):
     with pytest.raises((TypeError, ValueError), match=message) as caught:
         Target(lambda x: 0.0, {"size": (0, 1), "rate": entry})
     assert "rate" in str(caught.value)
+
+
+@pytest.mark.parametrize("name", [name for name in PRIORS if name not in ("simplex", "dict")])
+def test_the_density_in_the_users_units_is_the_latent_one_over_the_jacobian(name):
+    prior = Target(lambda x: 0.0, PRIORS[name][0]).prior
+    latent, steps = Random(0).normal(5, prior.dim), 1e-4 * torch.eye(prior.dim, dtype=torch.float64)
+    slopes = torch.stack([prior.from_latent(latent + s) - prior.from_latent(latent - s) for s in steps], 1)
+    expected = prior.log_prob(latent) - (slopes / 2e-4).slogdet()[1]
+    torch.testing.assert_close(prior.log_density(prior.from_latent(latent)), expected, rtol=0, atol=1e-5)
+
+
+def test_a_prior_states_its_bounds_and_has_no_density_beyond_them():
+    entries = {"a": (0, 2), "b": 7, "c": stats.loguniform(1, 10), "d": td.Dirichlet(torch.ones(2))}
+    prior = Target(lambda x: 0.0, entries | {"e": stats.norm()}).prior
+    assert prior.bounds.tolist() == [[0, 2], [7, 7], [1, 10], [0, 1], [0, 1], [-math.inf, math.inf]]
+    assert prior.log_uniform == [False, False, True, False, False, False]
+    points = torch.tensor([1, 7, 2, 0.5, 0.5, 0], dtype=torch.float64).repeat(5, 1)
+    points[range(1, 5), range(4)] = -1
+    inside = -math.log(2 * 2 * math.log(10)) + stats.norm.logpdf(0)
+    assert prior.log_density(points).tolist() == pytest.approx([inside, *[-math.inf] * 4])

@@ -4,11 +4,11 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Transform
 
 from torchis._tensors import as_float64, log_standard_normal, normal_cdf
 from torchis.targets.table import QuantileTable
@@ -23,11 +23,13 @@ class Block(ABC):
     Attributes:
         bounded: Whether each element has a finite range of its own.
         flat: Whether it is uniform, as it is or in its log. Its quantile is then its natural scale.
+        log_uniform: Whether it is uniform in its log.
+        stands_in: Whether it only covers the true prior, whose ratio to it is then part of the likelihood.
     """
 
     shape: tuple[int, ...]
     dim: int
-    bounded = flat = False
+    bounded = flat = log_uniform = stands_in = False
 
     @abstractmethod
     def from_latent(self, latent: Tensor) -> Tensor:
@@ -36,6 +38,14 @@ class Block(ABC):
     @abstractmethod
     def to_latent(self, points: Tensor) -> Tensor:
         """The inverse of `from_latent`; NaN outside the support."""
+
+    @abstractmethod
+    def log_density(self, points: Tensor) -> Tensor:
+        """The log-density in the parameter's own units, `(n,)`; `-inf` outside the support."""
+
+    def ends(self) -> tuple[Any, Any]:
+        """The least and the greatest value of each element, as numbers or tensors."""
+        return -math.inf, math.inf
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
         """As `from_latent`, for inner loops, where staying on the device matters more than digits."""
@@ -60,6 +70,12 @@ class Fixed(Block):
     def to_latent(self, points: Tensor) -> Tensor:
         return points[:, :0]
 
+    def log_density(self, points: Tensor) -> Tensor:
+        return torch.zeros_like(points[:, 0]).where(points[:, 0] == self.value, -torch.inf)
+
+    def ends(self) -> tuple[Any, Any]:
+        return self.value, self.value
+
 
 class Normal(Block):
     """Independent normals. The map is linear, so it stays exact however far out the posterior lies."""
@@ -74,6 +90,9 @@ class Normal(Block):
 
     def to_latent(self, points: Tensor) -> Tensor:
         return (points - self.mean.to(points)) / self.sd.to(points)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        return log_standard_normal(self.to_latent(points)) - self.sd.to(points).log().sum()
 
 
 class Uniform(Block):
@@ -98,6 +117,15 @@ class Uniform(Block):
     def log_prob(self, latent: Tensor) -> Tensor:
         return super().log_prob(latent) + math.log(self.mass)
 
+    def log_density(self, points: Tensor) -> Tensor:
+        inside = (points[:, 0] >= self.low) & (points[:, 0] <= self.high)
+        return torch.full_like(points[:, 0], math.log(self.mass / (self.high - self.low))).where(
+            inside, -torch.inf
+        )
+
+    def ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
 
 class Quantiles(Block):
     """Independent parameters with known quantile functions. Each tail uses its own, to keep its digits."""
@@ -109,8 +137,9 @@ class Quantiles(Block):
         ppf: ArrayMap,
         isf: ArrayMap,
         support: tuple[np.ndarray, np.ndarray],
+        log_pdf: ArrayMap,
     ) -> None:
-        self.cdf, self.sf, self.ppf, self.isf = cdf, sf, ppf, isf
+        self.cdf, self.sf, self.ppf, self.isf, self.log_pdf = cdf, sf, ppf, isf, log_pdf
         self._table: QuantileTable | None = None
         self.shape = np.shape(ppf(np.array(0.5)))
         self.dim = math.prod(self.shape)
@@ -118,7 +147,8 @@ class Quantiles(Block):
         self.bounded = bool((self.high - self.low).isfinite().all())
         tenths = np.stack([np.ravel(ppf(np.array(level / 10))) for level in range(1, 10)])
         scales = [tenths, np.log(tenths)] if (tenths > 0).all() else [tenths]
-        self.flat = any(np.allclose(steps := np.diff(scale, axis=0), steps[0], atol=0) for scale in scales)
+        even = [np.allclose(steps := np.diff(scale, axis=0), steps[0], atol=0) for scale in scales]
+        self.flat, self.log_uniform = any(even), even == [False, True]
 
     def from_latent(self, latent: Tensor) -> Tensor:
         tail = normal_cdf(-latent.abs()).clamp_min(_TINY)
@@ -128,13 +158,21 @@ class Quantiles(Block):
 
     def to_latent(self, points: Tensor) -> Tensor:
         latent = _normal_score(self._apply(self.cdf, points), self._apply(self.sf, points))
-        inside = (points >= self.low.to(points)) & (points <= self.high.to(points))
-        return latent.where(inside, torch.nan)
+        return latent.where(self._inside(points), torch.nan)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        return self._apply(self.log_pdf, points).where(self._inside(points), -torch.inf).sum(1)
+
+    def ends(self) -> tuple[Any, Any]:
+        return self.low, self.high
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
         if self._table is None:
             self._table = QuantileTable(self.from_latent, self.low, self.high)
         return self._table(latent)
+
+    def _inside(self, points: Tensor) -> Tensor:
+        return (points >= self.low.to(points)) & (points <= self.high.to(points))
 
     def _apply(self, function: ArrayMap, values: Tensor) -> Tensor:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -148,20 +186,21 @@ class Bijected(Block):
     The latent prior is then only near the standard normal; `log_prob` gives it exactly.
 
     Args:
-        log_density: The prior's log-density, `(n, *shape)` to `(n, ...)`; `None` for a flat one.
-        transform: From unconstrained values to the support.
+        log_pdf: The prior's log-density, `(n, *shape)` to `(n, ...)`; `None` for a flat one.
+        support: The constraint on its values.
         centre: The unconstrained value at the latent origin.
         root: The lower triangular map from latent to unconstrained offsets, `(dim, dim)`.
     """
 
     def __init__(
         self,
-        log_density: Callable[[Tensor], Tensor] | None,
-        transform: Transform,
+        log_pdf: Callable[[Tensor], Tensor] | None,
+        support: Any,
         centre: Tensor,
         root: Tensor,
     ) -> None:
-        self.log_density, self.transform, self.centre, self.root = log_density, transform, centre, root
+        self.log_pdf, self.support, self.centre, self.root = log_pdf, support, centre, root
+        self.transform = transform = torch.distributions.biject_to(support)
         self.shape, self.dim = tuple(transform.forward_shape(centre.shape)), centre.numel()
 
     def from_latent(self, latent: Tensor) -> Tensor:
@@ -171,7 +210,7 @@ class Bijected(Block):
         values = points.to(self.centre).reshape(len(points), *self.shape)
         offsets = (self.transform.inv(values) - self.centre).reshape(len(points), self.dim)
         latent = torch.linalg.solve_triangular(self.root, offsets.T, upper=False).T
-        outside = _row_sums(~self.transform.codomain.check(values)) > 0
+        outside = _row_sums(~self.support.check(values)) > 0
         return latent.masked_fill(outside[:, None], torch.nan).to(points)
 
     def log_prob(self, latent: Tensor) -> Tensor:
@@ -180,12 +219,30 @@ class Bijected(Block):
         total = (
             _row_sums(self.transform.log_abs_det_jacobian(free, values)) + self.root.diagonal().log().sum()
         )
-        if self.log_density is not None:
-            total = total + _row_sums(self.log_density(values))
+        if self.log_pdf is not None:
+            total = total + _row_sums(self.log_pdf(values))
         return total.where(total.isfinite(), -torch.inf).detach().to(latent)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        values = points.to(self.centre).reshape(len(points), *self.shape)
+        total = torch.zeros_like(points[:, 0]) if self.log_pdf is None else _row_sums(self.log_pdf(values))
+        inside = ~self.to_latent(points).isnan().any(1)
+        return total.detach().to(points).where(inside, -torch.inf).nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def ends(self) -> tuple[Any, Any]:
+        return ends_of(self.support)
 
     def _free(self, latent: Tensor) -> Tensor:
         return self.centre + (latent.to(self.root) @ self.root.T).reshape(len(latent), *self.centre.shape)
+
+
+def ends_of(constraint: Any) -> tuple[Any, Any]:
+    """The least and the greatest value that a torch constraint allows each element."""
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    if constraint is torch.distributions.constraints.simplex:
+        return 0.0, 1.0
+    return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
 
 
 def _row_sums(values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import distributions as td
 
 from torchis._random import borrowed_torch_generator
 from torchis._tensors import as_float64
-from torchis.targets.blocks import Bijected, Block, Fixed, Normal, Quantiles, Uniform
+from torchis.targets.blocks import ArrayMap, Bijected, Block, Fixed, Normal, Quantiles, Uniform
 from torchis.targets.inversion import quick_quantiles
 
 _FORMS = "a (low, high) pair, a frozen SciPy distribution, a torch or Pyro distribution, or a fixed number"
@@ -139,7 +140,15 @@ def _read_scipy(name: str, entry: Any) -> Block:
     if getattr(getattr(entry, "dist", None), "name", None) == "vonmises":  # It claims the whole line.
         support = ppf(0.5) - np.pi, ppf(0.5) + np.pi
     ppf, isf = quick_quantiles(entry, support) or (ppf, isf)
-    return Quantiles(cdf, sf, ppf, isf, support)
+    return Quantiles(
+        cdf, sf, ppf, isf, support, getattr(entry, "logpdf", None) or partial(_log_slope, cdf, ppf)
+    )
+
+
+def _log_slope(cdf: ArrayMap, ppf: ArrayMap, points: np.ndarray) -> np.ndarray:
+    """The log-density of a distribution that states none."""
+    step = 1e-6 * (ppf(np.array(0.75)) - ppf(np.array(0.25)))
+    return np.log((cdf(points + step) - cdf(points - step)) / (2 * step))
 
 
 def _read_torch(name: str, entry: td.Distribution) -> Block:
@@ -162,8 +171,8 @@ def _standardise(name: str, entry: td.Distribution) -> Block:
         parts = getattr(entry, "component_distribution", entry)  # A mixture has the support of its parts.
         with borrowed_torch_generator(0):
             draws = as_float64(entry.sample(torch.Size([_STANDARDISING_DRAWS])))
-        transform = td.biject_to(_ONE_TURN if _is_circular(entry, draws[:16]) else parts.support)
-        free = transform.inv(draws)
+        support = _ONE_TURN if _is_circular(entry, draws[:16]) else parts.support
+        free = td.biject_to(support).inv(draws)
     except NotImplementedError as error:
         raise ValueError(
             f"The prior of {name}, a {type(entry).__name__}, cannot be sampled or mapped to an "
@@ -174,7 +183,7 @@ def _standardise(name: str, entry: td.Distribution) -> Block:
     flat = flat.clamp(flat.quantile(0.01, 0), flat.quantile(0.99, 0))
     cov = free.reshape(flat.shape).T.cov() if isinstance(entry, td.MultivariateNormal) else flat.T.cov()
     centre, root = flat.mean(0).reshape(free.shape[1:]), torch.linalg.cholesky(torch.atleast_2d(cov))
-    return Bijected(entry.log_prob, transform, centre, root)
+    return Bijected(entry.log_prob, support, centre, root)
 
 
 def _is_circular(entry: td.Distribution, draws: Tensor) -> bool:

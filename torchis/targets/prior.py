@@ -1,5 +1,6 @@
 """A prior as a map from a latent space where it is standard normal."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Sized
@@ -52,8 +53,32 @@ class Prior:
 
     def to_latent(self, points: Tensor) -> Tensor:
         """`(n, D)` to `(n, d)`; NaN outside the support."""
-        parts = points.split([math.prod(block.shape) for block in self.blocks.values()], 1)
-        return torch.cat([b.to_latent(part) for b, part in zip(self.blocks.values(), parts, strict=True)], 1)
+        return torch.cat([self.blocks[name].to_latent(points[:, at]) for name, at in self.columns.items()], 1)
+
+    def log_densities(self, points: Tensor) -> dict[str, Tensor]:
+        """Each block's log-density in the user's parameters, `(n,)`, at `(n, D)`. They sum to the prior's."""
+        return {name: self.blocks[name].log_density(points[:, at]) for name, at in self.columns.items()}
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """The log-density in the user's parameters, from `(n, D)` to `(n,)`; `-inf` outside the support."""
+        return torch.stack(list(self.log_densities(points).values())).sum(0)
+
+    @property
+    def columns(self) -> dict[str, slice]:
+        """The columns of each block."""
+        edges = itertools.accumulate((math.prod(block.shape) for block in self.blocks.values()), initial=0)
+        return {name: slice(*pair) for name, pair in zip(self.blocks, itertools.pairwise(edges), strict=True)}
+
+    @property
+    def bounds(self) -> Tensor:
+        """Each column's least and greatest value, `(D, 2)`, on the CPU; infinite where none is fixed."""
+        pairs = [[_per_column(end, block) for end in block.ends()] for block in self.blocks.values()]
+        return torch.cat([torch.stack(pair, 1) for pair in pairs])
+
+    @property
+    def log_uniform(self) -> list[bool]:
+        """Whether each column is uniform in its log."""
+        return [block.log_uniform for block in self.blocks.values() for _ in range(math.prod(block.shape))]
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """The prior's log-density in the latent space, `(n,)`."""
@@ -140,6 +165,11 @@ def flat_prior(bounds: Any, start: Any, names: Sequence[str] | None = None) -> P
     return Prior({name: _flat_block(name, pair, starts.get(name)) for name, pair in limits.items()})
 
 
+def _per_column(end: Any, block: Block) -> Tensor:
+    end = as_float64(end, "cpu")
+    return (end if end.numel() == math.prod(block.shape) else end.expand(block.shape)).flatten()
+
+
 def _flat_block(name: str, limits: Any, start: Any) -> Block:
     low, high = read_range(name, open_sides(limits), finite=False)
     if math.isfinite(high - low):
@@ -156,7 +186,7 @@ def _flat_block(name: str, limits: Any, start: Any) -> Block:
         support = td.constraints.greater_than(low) if math.isfinite(low) else td.constraints.less_than(high)
     transform = td.biject_to(support)
     ends = transform.inv(as_float64([first, last]))
-    return Bijected(None, transform, ends.mean(), (ends.diff().abs() / 2).reshape(1, 1))
+    return Bijected(None, support, ends.mean(), (ends.diff().abs() / 2).reshape(1, 1))
 
 
 def _named(entries: Any, names: Sequence[str] | None) -> dict[str, Any]:

@@ -59,6 +59,7 @@ class Site(Block):
         self._base_shape = tuple(base.batch_shape + base.event_shape)
         self.dim = self._block.dim if self._block else math.prod(self._base_shape)
         self.bounded = bool(self._block and self._block.bounded and not steps)
+        self.stands_in, self.log_uniform = widened, _is_log_uniform(base, steps) and not widened
 
     def from_latent(self, latent: Tensor, parents: Values = _NO_PARENTS) -> Tensor:
         if self._block:
@@ -75,6 +76,22 @@ class Site(Block):
 
     def log_prob(self, latent: Tensor) -> Tensor:
         return self._block.log_prob(latent) if self._block else super().log_prob(latent)
+
+    def log_density(self, points: Tensor, parents: Values = _NO_PARENTS) -> Tensor:
+        needed = {name: parents[name] for name in self._base.parents | self._steps.parents}
+        values = needed | {self.name: points.reshape(len(points), *self.shape)}
+        try:
+            total = _batched(self.log_reference, values)
+        except RuntimeError:  # Some densities branch on their values, which vmap cannot follow.
+            rows = [{name: value[i] for name, value in values.items()} for i in range(len(points))]
+            total = torch.stack([self.log_reference(row) for row in rows])
+        inside = ~(self.to_latent(points, parents).isnan().any(1) | total.isnan())
+        return total.where(inside, -torch.inf)
+
+    def ends(self) -> tuple[Any, Any]:
+        if self._tie is type(td.constraints.simplex):
+            return 0.0, 1.0
+        return (-math.inf, math.inf) if self._edges.parents else tuple(self._edges({}))
 
     def log_reference(self, values: Values) -> Tensor:
         """The log-density in the site's own space, at one point."""
@@ -114,7 +131,7 @@ class Site(Block):
 
         with np.errstate(all="ignore"):
             twin = scipy_twin(self._base({name: rows[0] for name, rows in needed.items()}))(parameter)
-            return Quantiles(twin.cdf, twin.sf, twin.ppf, twin.isf, twin.support())
+            return Quantiles(twin.cdf, twin.sf, twin.ppf, twin.isf, twin.support(), twin.logpdf)
 
     def _bijected(self, values: Tensor, parents: Values, direction: Callable[[Any], Any]) -> Tensor:
         def one(value: Tensor, row: Values) -> Tensor:
@@ -149,6 +166,19 @@ class Reference(Prior):
         values = self.layout.split(points.detach().cpu())
         parts = [site.to_latent(values[name], values) for name, site in self.sites.items()]
         return torch.cat(parts, 1).to(points)
+
+    def log_densities(self, points: Tensor) -> dict[str, Tensor]:
+        if not len(points):
+            return dict.fromkeys(self.sites, points[:, 0])
+        values = self.layout.split(points.detach().cpu())
+        return {name: site.log_density(values[name], values).to(points) for name, site in self.sites.items()}
+
+    def roughly_from_latent(self, latent: Tensor) -> Tensor:
+        return self.from_latent(latent)
+
+
+def _is_log_uniform(base: Any, steps: list[td.Transform]) -> bool:
+    return isinstance(base, td.Uniform) and [type(step) for step in steps] == [td.ExpTransform]
 
 
 def _exact(distribution: Any, like: Tensor) -> tuple[Any, list[td.Transform]]:
