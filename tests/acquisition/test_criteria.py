@@ -108,3 +108,33 @@ def test_every_criterion_serves_the_default_method(criterion):
 def test_a_class_whose_second_argument_is_not_the_best_value_is_refused():
     with pytest.raises(TypeError, match="lambda model, best"):
         BoTorchAcquisition(UpperConfidenceBound)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda scores: scores.numpy(), "Faulty returned numpy.ndarray"),
+        (lambda scores: None, "Faulty returned builtins.NoneType"),
+        (lambda scores: scores[:, None], "Faulty gave scores of shape"),
+        (lambda scores: (scores - scores.median()).log(), "Faulty gave NaN for"),
+    ],
+)
+def test_a_faulty_criterion_is_named_the_first_time(spoil, message):
+    uses = []
+
+    class Faulty(torchis.Acquisition):
+        def forward(self, prediction):
+            uses.append(1)
+            return spoil(prediction.mean)
+
+    with pytest.raises((TypeError, ValueError), match=message):
+        chosen(Faulty())
+    assert len(uses) == 1
+
+
+def test_nan_at_a_point_that_was_picked_is_harmless():
+    class Dividing(UpperBound):
+        def forward(self, prediction):
+            return super().forward(prediction) * (prediction.variance / prediction.variance)
+
+    assert torch.equal(chosen(Dividing()), chosen(UpperBound()))

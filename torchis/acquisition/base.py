@@ -40,16 +40,33 @@ class Acquisition(Part, ABC):
         for _ in range(min(n, len(candidates))):
             if picks:
                 prediction = prediction.after_evaluating(picks[-1])
-            scores = self(prediction)
-            if scores.shape != index.shape:
-                raise ValueError(
-                    f"{type(self).__name__} gave scores of shape {tuple(scores.shape)}. "
-                    f"Return one for each candidate, shape {tuple(index.shape)}."
-                )
+            contenders = ~taken & prediction.mean.isfinite() & (prediction.variance > 0)
+            scores = _checked(self, self(prediction), contenders)
             lowest = torch.finfo(scores.dtype).min
             picks.append(scores.nan_to_num(lowest).masked_fill(taken, -torch.inf).argmax(0, keepdim=True))
             taken[picks[-1]] = True
         return torch.cat(picks)
+
+
+def _checked(criterion: Acquisition, scores: object, contenders: Tensor) -> Tensor:
+    """A criterion's scores as floats, if they can rank the candidates in the mask `contenders`, `(n,)`."""
+    name = type(criterion).__name__
+    if not isinstance(scores, Tensor):
+        raise TypeError(
+            f"{name} returned {type(scores).__module__}.{type(scores).__name__}, not a tensor. "
+            "Compute the scores with torch, or wrap them in `torch.as_tensor(scores, device=...)`."
+        )
+    if scores.shape != contenders.shape:
+        raise ValueError(
+            f"{name} gave scores of shape {tuple(scores.shape)}. "
+            f"Return one for each candidate, shape {tuple(contenders.shape)}."
+        )
+    if undefined := int((scores.isnan() & contenders).sum()):
+        raise ValueError(
+            f"{name} gave NaN for {undefined} of {len(scores)} candidates. Look for the log or root of a "
+            "negative number, or an overflow. Return -inf for a candidate that must not be chosen."
+        )
+    return scores.to(contenders.device, torch.float64)
 
 
 def check_acquisition(acquisition: object) -> Acquisition:
