@@ -86,7 +86,7 @@ class WeightedSamples:
 
     def quantile(self, levels: Any) -> Tensor:
         """Each column's quantiles: `(d,)` for one level, `(k, d)` for `k` levels."""
-        self._require_distribution("quantiles")
+        self.require_distribution("quantiles")
         levels = as_float64(levels, self.points.device)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"Quantile levels must lie between 0 and 1, not {levels.tolist()}.")
@@ -98,15 +98,19 @@ class WeightedSamples:
 
     def draws(self, n: int, seed: int | None = 0) -> Tensor:
         """`n` equally weighted points, `(n, d)`, by systematic resampling. One seed gives one answer."""
-        self._require_distribution("draws")
-        random = Random(seed, self.points.device)
-        return self.points[random.choice(self.weights, check_count("n", n), systematic=True)]
+        return self.points[self.choose(n, seed)]
+
+    def choose(self, n: int, seed: int | None = 0) -> Tensor:
+        """The rows that `draws` takes, `(n,)`."""
+        self.require_distribution("draws")
+        return Random(seed, self.points.device).choice(self.weights, check_count("n", n), systematic=True)
 
     def _require_points(self) -> None:
         if not len(self):
             raise ValueError("These samples are empty: no point has any weight. The verdict says why.")
 
-    def _require_distribution(self, wanted: str) -> None:
+    def require_distribution(self, wanted: str) -> None:
+        """Raise an error that names what is `wanted`, unless the weights are probabilities."""
         self._require_points()
         if (self.weights < 0).any():
             raise ValueError(

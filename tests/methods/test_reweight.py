@@ -214,11 +214,19 @@ def spoiled(values, row, value=math.nan):
         ({"points": [[0, 1], [2]], "log_density": [0, 0]}, "rows of one length"),
         ({"score": -POINTS, "bounds": 5}, "pair a column, not 5"),
         ({"points": torchis.WeightedSamples(POINTS), "score": -POINTS}, r"`\.points`"),
-        ({"points": {"a": np.eye(4)}, "log_density": np.eye(4)}, "join any chains"),
+        ({"points": {"a": np.eye(4)}, "log_density": np.eye(3)}, r"\(3, 3\).*\(4, 4\)"),
         ({"points": [], "log_density": []}, "no points"),
-        ({"points": np.broadcast_to(0.0, (10**10, 3)), "log_density": pytest.fail}, "at most 200,000"),
         (
-            {"points": np.arange(10_001), "score": pytest.fail, "method": "control_functional"},
+            {"points": np.broadcast_to(0.0, (10**10, 3)), "log_density": pytest.fail},
+            "at most 200,000,000 numbers",
+        ),
+        (
+            {
+                "points": np.arange(10_001),
+                "score": pytest.fail,
+                "method": "control_functional",
+                "max_points": 10**5,
+            },
             "at most 10,000",
         ),
     ],

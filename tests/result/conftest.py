@@ -30,6 +30,12 @@ def made_up():
             Milestone(20, -900.0, 5.0),
             Milestone(30, -3.0, 0.1),
         )
-        return Result._of(Estimate(samples, samples, log_evidence, error, doubts), layout, history, 30, trace)
+        return Result(
+            **vars(Estimate(samples, samples, log_evidence, error, doubts)),
+            layout=layout,
+            history=history,
+            num_evaluations=30,
+            trace=trace,
+        )
 
     return make

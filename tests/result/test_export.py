@@ -31,7 +31,8 @@ def test_arviz_gets_resampled_draws_with_their_shapes(made_up):
     [
         ("to_arviz", "arviz", "export"),
         ("to_pandas", "pandas", "export"),
-        ("plot_posterior", "corner", "plot"),
+        ("plot_posterior", "matplotlib", "plot"),
+        ("to_getdist", "getdist", "export"),
         ("plot_calls", "matplotlib", "plot"),
     ],
 )

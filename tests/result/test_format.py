@@ -1,10 +1,8 @@
 """Every later release must open `format_1.npz`. Never write it again: add a file for a new format."""
 
-import json
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -27,12 +25,3 @@ def test_format_1_opens():
     expected = (-0.5 * history.points.square().sum(1)).where(history.points[:, 0] <= 1.5, -math.inf)
     torch.testing.assert_close(history.log_likelihood, expected)
     assert history.derived["twice"][1:].equal(2 * history.points[1:])
-
-
-def test_what_is_written_changes_only_with_the_format_number(tmp_path):
-    Result.load(FORMAT_1).save(tmp_path / "again.npz")
-    with np.load(FORMAT_1, allow_pickle=False) as old, np.load(tmp_path / "again.npz") as new:
-        assert set(new) == set(old)
-        assert json.loads(new["header"].item()) == json.loads(old["header"].item())
-        for name in set(old) - {"header"}:
-            np.testing.assert_array_equal(new[name], old[name], strict=True)

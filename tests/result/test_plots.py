@@ -6,6 +6,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy
 import torch
 from matplotlib.collections import PathCollection
 
@@ -48,9 +49,9 @@ def test_parameters_and_truths_by_name(made_up):
     figure = result.plot_posterior({"v": torch.tensor([1.5, 20.0])}, parameters=["v[1]", "a", "fixed"])
     first, *_, middle, _ = figure.axes[:6]
     assert labels(figure) == {"v[1]", "a", "fixed"}
-    assert [line.get_xdata()[0] for line in first.lines] == [20]
+    assert [line.get_xdata()[0] for line in first.lines[1:]] == [20]
     assert first.get_xlim()[1] > 20  # A truth far from the posterior must show.
-    assert not middle.lines
+    assert len(middle.lines) == 1
 
 
 @pytest.mark.parametrize(
@@ -67,9 +68,10 @@ def test_bad_arguments(made_up, arguments, message):
 
 
 def test_the_posterior_plot_uses_the_weights(made_up):
-    samples = torchis.WeightedSamples([[0.0], [1.0]], [3, 1])
-    heights = made_up({"a": ()}, samples=samples).plot_posterior().axes[0].patches[0].get_xy()[:, 1]
-    assert set(heights) == {0, 0.25, 0.75}
+    points = 2 * Random(0).normal(20_000, 1)
+    samples = torchis.WeightedSamples.from_log_weights(points, (points**2 / 8 - (points - 1) ** 2 / 2)[:, 0])
+    x, density = made_up({"a": ()}, samples=samples).plot_posterior().axes[0].lines[0].get_data()
+    assert density == pytest.approx(scipy.stats.norm(1).pdf(x), abs=0.03)
 
 
 def test_progress_shows_each_check_and_is_not_flattened_by_early_estimates(made_up):
@@ -147,9 +149,9 @@ def test_a_posterior_with_no_area_still_plots(made_up, plot, points, weights):
     assert getattr(result, plot)()._repr_png_().startswith(b"\x89PNG")
 
 
-def test_a_far_truth_does_not_coarsen_the_histogram(made_up):
+def test_a_far_truth_does_not_coarsen_the_density(made_up):
     result = made_up({"a": ()})
-    near, far = (result.plot_posterior([truth]).axes[0].patches[0].get_xy() for truth in (0, 500))
+    near, far = (result.plot_posterior([truth]).axes[0].lines[0].get_xydata() for truth in (0, 500))
     assert np.array_equal(near, far)
 
 

@@ -16,9 +16,10 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return float(value)
 
 
-def check_rows(bad: Tensor, what: str, remedy: str) -> None:
-    """Raise an error that names the first row of `bad`, `(n, ...)`, with a true entry."""
+def check_rows(bad: Tensor, what: str, remedy: str, numbers: Tensor | None = None) -> None:
+    """Raise an error that names the first row of `bad`, `(n, ...)`, with a true entry, by its `numbers`."""
     rows = bad.unsqueeze(-1).flatten(1).any(1).nonzero()[:, 0]
     if len(rows):
+        rows = rows if numbers is None else numbers[rows]
         others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
         raise ValueError(f"{what} at row {int(rows[0])}{others}. {remedy}")

@@ -2,18 +2,24 @@
 
 import copy
 import warnings
+from dataclasses import replace
 from typing import Any, Literal
 
-from torchis._tensors import Device
+from torchis._tensors import Device, check_count
 from torchis.parts import Feature
+from torchis.result.reweighted import ReweightedDraws
+from torchis.result.scales import Scales
 from torchis.targets import Target
 from torchis.weights.black_box import BlackBoxWeights
+from torchis.weights.coverage import coverage_doubts
 from torchis.weights.draws import Draws
 from torchis.weights.energy import MinimumEnergyWeights
+from torchis.weights.jacobian import jacobian_doubts
 from torchis.weights.kde import KernelDensityWeights
-from torchis.weights.reweighted import ReweightedSamples
 from torchis.weights.sources import Source
 from torchis.weights.stein import ControlFunctionalWeights, SteinWeights
+from torchis.weights.tables import Table
+from torchis.weights.unbounded import Box
 
 _METHODS: dict[str, type[BlackBoxWeights]] = {
     "energy": MinimumEnergyWeights,
@@ -32,15 +38,17 @@ def reweight(
     method: Literal["energy", "stein", "control_functional", "kde"] | BlackBoxWeights | None = None,
     bounds: Any = None,
     vectorized: bool = False,
+    max_points: int = 8000,
     device: Device | None = None,
     progress: bool = True,
-) -> ReweightedSamples:
+) -> ReweightedDraws:
     """Weigh draws from a short, biased or unconverged sampler so that they fit the target better.
 
     Args:
-        points: At most 200,000 draws: `(n,)`, `(n, d)`, `(chains, draws, d)`, or a dict by name.
+        points: An array, `(n,)`, `(n, d)` or `(chains, draws, d)`; a dict or a table by name; or ArviZ data.
         target: A `Target` or `PyroTarget`, in place of `log_density` and `bounds`.
-        log_density: Unnormalised: values, `(n,)`, or a function. Rows at `-inf` get no weight.
+        log_density: Unnormalised: values, `(n,)`, a function, or the name of a column, such as `"lp__"`.
+            Rows at `-inf` get no weight.
         score: The gradient of the log-density: values, `(n, d)`, a function, or `"autograd"`.
             With a `target`, values or a function give the gradient of its log-likelihood alone.
         method: A name, or a solver from `torchis.weights` with its own settings. The default is
@@ -49,11 +57,14 @@ def reweight(
         bounds: For bounded parameters, a `(low, high)` pair a column, or a dict of pairs by name.
         vectorized: The functions take all distinct points at once. Otherwise they get one at a time,
             as NumPy values or tensors, whichever `points` holds.
+        max_points: More distinct draws than this are thinned to so many rows first, and the other rows get
+            a weight of zero. The default answers within a minute.
         device: Where to compute; by default, where the points are.
         progress: Show a bar when the work is long.
 
     Returns:
-        The points as rows, `(n, d)`, with their weights. Each of its `doubts` is also issued as a warning.
+        The points as rows, `(n, d)`, with their weights: `ReweightedSamples` that print, plot and export
+        as a `Result` does. Each of their `doubts` is also issued as a warning.
 
     Example:
         >>> import numpy as np
@@ -65,13 +76,31 @@ def reweight(
     if vectorized and isinstance(target, Target) and not target.vectorized:
         raise ValueError("A target says itself whether it is vectorised. Pass vectorized=True to `Target`.")
     score = _check_sources(solver, target, log_density, score, bounds)
-    draws = Draws.read(points, target.layout if target else None, device)
-    solver._check_size(len(draws.first))
+    table = Table.read(points, target.layout if target else None, log_density)
+    log_density = table.column(log_density) if isinstance(log_density, str) else log_density
+    draws = Draws.of(table, check_count("max_points", max_points), device)
+    solver.check_size(len(draws.first))
     source = Source(draws, score, target.vectorized if target else vectorized, progress)
-    samples = solver(source.of_target(target) if target else source.of_density(log_density, bounds))
-    for doubt in samples.doubts:
+    has_jacobian = score is None and table.has_jacobian(log_density)
+    if target:
+        history, scales = source.of_target(target), Scales.of(target.prior)
+    else:
+        box = Box(bounds, table.layout, draws.rows.device)
+        history, scales = source.of_density(log_density, box, has_jacobian), Scales.within(box.low, box.high)
+
+    weighed = solver(history)
+    doubts = weighed.doubts + coverage_doubts(history, weighed.weights, table.layout.names)
+    notes = {"method": type(solver).__name__}
+    if has_jacobian:
+        doubts += jacobian_doubts(draws.rows, table.layout.names, bounds is not None)
+        notes["density"] = "the sampler's own, taken to include the Jacobian of the bounds"
+    if len(draws.kept) < len(table.rows):
+        notes["thinned"] = f"to {len(draws.kept):,} of {len(table.rows):,} rows; the others have weight zero"
+    for doubt in doubts:
         warnings.warn(str(doubt), stacklevel=2)
-    return samples
+    weights = weighed.weights.new_zeros(len(table.rows)).index_copy_(0, draws.kept, weighed.weights)
+    fit = replace(weighed.fit, weights=weights, doubts=doubts)
+    return ReweightedDraws(table.rows.to(weights), fit, weighed.normalized, table.layout, scales, notes)
 
 
 def _choose(method: Any, score: Any, progress: bool) -> BlackBoxWeights:
@@ -86,7 +115,7 @@ def _choose(method: Any, score: Any, progress: bool) -> BlackBoxWeights:
             f"method must be one of {', '.join(map(repr, _METHODS))}, or an instance of one of their "
             f"solvers, such as torchis.weights.SteinWeights(kernel='rbf'); not {method!r}."
         )
-    solver._progress = progress
+    solver.progress = progress
     return solver
 
 

@@ -4,14 +4,14 @@ import importlib
 import warnings
 from types import ModuleType
 
-_EXTRAS = {"plot": ("matplotlib", "corner"), "export": ("arviz", "pandas")}
+_EXTRAS = {"plot": ("matplotlib",), "export": ("arviz", "pandas", "getdist")}
 
 
 def require(package: str) -> ModuleType:
     """The package, or an error that says how to install it."""
     try:
         with warnings.catch_warnings():
-            # corner imports ArviZ, which announces its next version to users who never asked for it.
+            # ArviZ announces its next version at every import.
             warnings.simplefilter("ignore", FutureWarning)
             return importlib.import_module(package)
     except ImportError as error:

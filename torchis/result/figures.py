@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from torchis.diagnostics.verdict import Doubt
 from torchis.history import GIVEN
+from torchis.layout import Layout
 from torchis.result.extras import require
 
 if TYPE_CHECKING:
@@ -20,60 +22,58 @@ if TYPE_CHECKING:
     from torchis.result.result import Result
 
 # A name may hold dollar signs or backslashes.
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
+PALETTE = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", "#000000")
 _GREY = "#777777"
 _STAGE_COLOURS = {"start": _GREY, "initial": _GREY, "climb": "#E69F00", "refine": BLUE, "check": GREEN}
-_OTHER_COLOURS = (BLUE, "#CC79A7", "#56B4E9", "#000000")
-_LETTERS_AN_INCH = 11
+_OTHER_COLOURS = (BLUE, "#CC79A7", "#56B4E9", "#000000", "#8C510A", "#B8B02A")
+_LETTERS_AN_INCH = 13
 IMPOSSIBLE: dict[str, Any] = {"color": RED, "marker": "x", "linestyle": "", "ms": 4, "label": "impossible"}
 
 
-def new_figure(result: "Result", width: float, height: float, **options: Any) -> "Figure":
+def new_figure(width: float, height: float, **options: Any) -> "Figure":
     require("matplotlib")
     from matplotlib.figure import Figure
 
     figure = Figure((width, height), **options)
     # Notebooks know how to show a figure only once pyplot has made one.
     figure._repr_png_ = _Png(figure)  # type: ignore[attr-defined]
-    if not result.reliable:
-        names = ", ".join(dict.fromkeys(doubt.name for doubt in result.doubts))
-        figure.suptitle(f"NOT RELIABLE: {names}", color=RED, fontsize="medium", wrap=True, **_AS_TEXT)
     return figure
+
+
+def flag(figure: "Figure", doubts: Sequence[Doubt]) -> None:
+    """Name any doubts in the title, after those that are there already."""
+    lead = "NOT RELIABLE: "
+    title = figure.get_suptitle()
+    names = title.removeprefix(lead).split(", ") if title.startswith(lead) else []
+    if doubts:
+        text = lead + ", ".join(dict.fromkeys([*names, *(doubt.name for doubt in doubts)]))
+        figure.suptitle(text, color=RED, fontsize="medium", wrap=True, **AS_TEXT)
 
 
 def array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def name_axis(axis: "Axis", name: str, inches: float) -> None:
-    """Label an axis of this length with a parameter's name, on as many lines as it takes."""
-    axis.set_label_text(textwrap.fill(name, int(_LETTERS_AN_INCH * inches)), **_AS_TEXT)
+def name_axis(axis: "Axis", name: str, inches: float, label: str | None = None) -> None:
+    """Write the user's label on an axis of this length, or else the name, on as many lines as it takes."""
+    if label is None:
+        axis.set_label_text(textwrap.fill(name, int(_LETTERS_AN_INCH * inches)), **AS_TEXT)
+    else:
+        axis.set_label_text(label, parse_math=True, usetex=require("matplotlib").rcParams["text.usetex"])
 
 
-def chosen_columns(result: "Result", parameters: Sequence[str] | None) -> list[int]:
-    """The columns of the named parameters; by default, all that are not fixed."""
+def chosen_columns(layout: Layout, points: Tensor, parameters: Sequence[str] | None) -> list[int]:
+    """The columns of the named parameters; by default, all that are defined and vary among `points`."""
     if parameters is None:
-        points = array(result.history.points)
-        return np.flatnonzero((points != points[:1]).any(0)).tolist() or list(range(len(result.names)))
+        varying = (points != points[:1]).any(0) & points.isfinite().all(0)
+        return varying.nonzero()[:, 0].tolist() or list(range(layout.width))
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names:
         raise ValueError("`parameters` is empty. Name at least one, or leave it out to plot all.")
-    return [column for name in names for column in columns_of(result, name)]
-
-
-def columns_of(result: "Result", name: str) -> list[int]:
-    """The columns of a whole parameter, such as `theta`, or of one element, such as `theta[2]`."""
-    if name in result.names:
-        return [result.names.index(name)]
-    start = 0
-    for known, shape in result.layout.shapes.items():
-        end = start + int(np.prod(shape))
-        if known == name:
-            return list(range(start, end))
-        start = end
-    raise ValueError(f"There is no parameter {name!r}. The names are {', '.join(result.layout.shapes)}.")
+    return [column for name in names for column in layout.columns(name)]
 
 
 def call_numbers(result: "Result") -> np.ndarray:
@@ -96,17 +96,19 @@ def stage_kinds(result: "Result") -> Iterator[tuple[np.ndarray, dict[str, Any]]]
         yield rows, {"color": colour, "label": label, "s": size, "linewidths": 0, "alpha": 0.85}
 
 
-def add_legend(figure: "Figure") -> None:
+def add_legend(figure: "Figure", across: int | None = None) -> None:
     """One entry for each label in the figure, under its panels."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        style: dict[str, Any] = {"loc": "outside lower center", "ncols": int(figure.get_figwidth() / 1.6)}
-        legend = figure.legend(entries.values(), entries, frameon=False, **style)
+        across = across or int(figure.get_figwidth() / 1.6)
+        legend = figure.legend(
+            entries.values(), entries, frameon=False, loc="outside lower center", ncols=across
+        )
         for text in legend.get_texts():
-            text.set(**_AS_TEXT)
+            text.set(**AS_TEXT)
         for dots in legend.findobj(lambda artist: hasattr(artist, "set_sizes")):
             dots.set(sizes=[24])  # The plot's own may be specks.
 

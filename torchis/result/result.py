@@ -1,26 +1,32 @@
 """The answer to a run."""
 
 import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from torchis.estimate import Estimate, Milestone
 from torchis.history import History
 from torchis.layout import Layout
 from torchis.parts import RunState
-from torchis.result import export, posterior_plot, run_plots
-from torchis.result.summary import as_html, as_text
+from torchis.result import export, fit_plot, run_plots, sensitivity
+from torchis.result.derived import Derived
+from torchis.result.origin import Lacking, Live, Stored
+from torchis.result.posterior import Posterior
+from torchis.result.predictions import Predicted
+from torchis.result.scales import Scales
+from torchis.result.summary import with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result(Estimate):
+class Result(Posterior, Estimate):
     """A posterior, its evidence and a verdict. Print it for a summary.
 
     Attributes:
@@ -52,51 +58,99 @@ class Result(Estimate):
     history: History
     trace: tuple[Milestone, ...]
     layout: Layout
+    origin: Live | Stored = field(default=Stored())
 
     @classmethod
     def of(cls, estimate: Estimate, state: RunState, calls: int, trace: Sequence[Milestone]) -> "Result":
         """The result of a run that has reached `state` after `calls` calls. A loop makes it."""
-        return cls._of(estimate, state.target.layout, state.history, calls, trace)
+        answer = {field.name: getattr(estimate, field.name) for field in fields(Estimate)}
+        target, history = state.target, state.history
+        origin = Live(target, state.surrogate, history, estimate.samples, estimate.evaluated.points)
+        return cls(
+            **answer,
+            num_evaluations=calls,
+            history=history,
+            trace=tuple(trace),
+            layout=target.layout,
+            origin=origin,
+        )
 
     @classmethod
-    def _of(
-        cls, estimate: Estimate, layout: Layout, history: History, calls: int, trace: Sequence[Milestone]
-    ) -> "Result":
-        answer = {field.name: getattr(estimate, field.name) for field in fields(Estimate)}
-        return cls(**answer, num_evaluations=calls, history=history, trace=tuple(trace), layout=layout)
+    def _of(cls, estimate: Estimate, layout: Layout, history: History, calls: int, trace: Any) -> "Result":
+        return cls(
+            **vars(estimate), num_evaluations=calls, history=history, trace=tuple(trace), layout=layout
+        )
+
+    @cached_property
+    def scales(self) -> Scales:
+        return self.origin.scales or Scales.unknown(self.layout.width)
+
+    @cached_property
+    def derived(self) -> Derived:
+        """The posterior of each value that the likelihood returned beside its own, as `WeightedSamples`.
+
+        Each comes from an emulator of that value, and has its own `error`, `doubts` and `reliable`.
+        """
+        return Derived(self.samples, self.history, self.scales, self.origin.outputs)
 
     @property
-    def reliable(self) -> bool:
-        """Whether no check found a reason for doubt."""
-        return not self.doubts
+    def best_fit(self) -> Tensor:
+        """The MAP point in the user's parameters, `(D,)`: the emulator's, or else the best of the calls."""
+        return self.origin.best_fit
 
     @property
-    def names(self) -> list[str]:
-        """The name of each of the `D` columns."""
-        return self.layout.names
+    def predictions(self) -> dict[str, Predicted]:
+        """For each data set by name: its `observed`, `mean`, `model_band`, `band`, `sd` and `residuals`."""
+        predictions = self.origin.predictions
+        for doubt in predictions.doubts:
+            warnings.warn(str(doubt), stacklevel=2)
+        return predictions.sets
 
     def draws(self, n: int, seed: int | None = 0) -> Tensor:
         """`n` equally weighted draws, `(n, D)`. One seed gives one answer."""
         return self.samples.draws(n, seed)
 
-    def draws_by_name(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
-        """The same draws as a dict of `(n, *shape)` tensors, one a parameter or Pyro site.
+    def with_prior(self, prior: Any) -> "Result":
+        """The posterior and the evidence under another prior, with no new call.
 
-        Pyro sites have the dtype that their model expects, so the dict goes straight into `Predictive`.
-        """
-        dtypes, draws = self.layout.dtypes, self.layout.split(self.draws(n, seed))
-        return {
-            name: values.to(getattr(torch, dtypes.get(name, "float64"))) for name, values in draws.items()
-        }
-
-    def plot_posterior(self, truths: Any = None, *, parameters: Sequence[str] | None = None) -> "Figure":
-        """A corner plot, with contours that hold 68% and 95% of the posterior.
+        It is in doubt where the new prior has mass that the run did not explore, or leaves too few draws.
 
         Args:
-            truths: Values to mark: one for each column, `(D,)`, or a dict of some by name.
-            parameters: The names to show. The default is all that are not fixed.
+            prior: In any form that `Target` takes, or a target that has it. A dict may name only the
+                parameters whose prior changes.
+
+        Example:
+            >>> import torchis
+            >>> target = torchis.Target(lambda p: 0.0, {"rate": (0, 1)})
+            >>> result = torchis.AdaptiveLoop(target, proposal=torchis.proposals.FromPrior(), seed=0).run(500)
+            >>> result.with_prior({"rate": (0, 0.5)}).reliable, result.with_prior({"rate": (0, 2)}).reliable
+            (True, False)
         """
-        return posterior_plot.plot_posterior(self, truths, parameters)
+        return sensitivity.with_prior(self, prior)
+
+    def plot_fit(
+        self,
+        x: Any = None,
+        *,
+        data: Any = None,
+        xlabel: str | None = None,
+        labels: Sequence[str] | None = None,
+        color: Any = None,
+    ) -> "Figure":
+        """The data, the 95% bands of the model and of new data, and the residuals: one panel a series.
+
+        Args:
+            x: Where the data of a series lie, such as their times, or a dict of that for each data set.
+                The default is the data's own labels, if they have any.
+            data: What to compare the outputs with, where only the user's own `log_likelihood` knows.
+            xlabel: Text for the horizontal axis. It may hold TeX, as may `labels`.
+            labels: Text for the vertical axis of each panel.
+            color: Any matplotlib colour.
+        """
+        predictions = self.origin.predictions
+        return fit_plot.plot_fit(
+            predictions.sets, (*self.doubts, *predictions.doubts), x, data, labels, xlabel, color
+        )
 
     def plot_progress(self) -> "Figure":
         """The evidence and each check as the calls were spent, over the value that each call found."""
@@ -110,13 +164,33 @@ class Result(Estimate):
         """Where the calls went, by stage, over the posterior: one panel for every two `parameters`."""
         return run_plots.plot_calls(self, parameters)
 
-    def to_pandas(self) -> Any:
-        """The printed table as a `DataFrame`, with the evidence and the verdict in its `attrs`."""
-        return export.to_pandas(self)
+    def to_arviz(self, n: int | None = None, seed: int | None = 0) -> Any:
+        """`n` equally weighted draws as one ArviZ chain; `.posterior.attrs` has the evidence and verdict.
 
-    def to_arviz(self, n: int = 4000, seed: int | None = 0) -> Any:
-        """`n` equally weighted draws as one ArviZ chain; `.posterior.attrs` has the evidence and verdict."""
-        return export.to_arviz(self, n, seed)
+        Known data come too, with new data and pointwise log-likelihoods for `az.plot_ppc` and `az.loo`.
+        The default is 4,000 draws, or those for which a loaded result holds these.
+        """
+        count = export.DRAWS if n is None else n
+        try:
+            predictions = self.origin.predictions
+        except Lacking:
+            return export.to_arviz(self, self.samples.choose(count, seed))
+        observed = {
+            name: each.observed for name, each in predictions.sets.items() if each.observed is not None
+        }
+        for doubt in predictions.doubts if observed else ():
+            warnings.warn(str(doubt), stacklevel=2)
+        try:
+            simulated = (
+                self.origin.simulate(count if isinstance(self.origin, Live) else n, seed)
+                if observed
+                else None
+            )
+        except Lacking as lack:
+            warnings.warn(str(lack), stacklevel=2)
+            simulated = None
+        rows = self.samples.choose(count, seed) if simulated is None else simulated.rows
+        return export.to_arviz(self, rows, observed, simulated)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one `.npz` file, which holds no code."""
@@ -131,8 +205,18 @@ class Result(Estimate):
 
         return storage.load(path)
 
-    def _repr_html_(self) -> str:
-        return as_html(self)
+    def facts(self) -> dict[str, str]:
+        calls = str(self.num_evaluations)
+        if failed := int((self.history.failed & self.history.fresh).sum()):
+            calls += f" ({failed} failed and count as impossible)"
+        lines = {"log evidence": with_error(self.log_evidence, self.log_evidence_error), "calls": calls}
+        if {"modes", "starts"} <= set(self.diagnostics):
+            lines["modes"] = "{modes:.0f} found, from {starts:.0f} starting point(s)".format(
+                **self.diagnostics
+            )
+        return lines | dict(self.notes)
 
-    def __repr__(self) -> str:
-        return as_text(self)
+    def figures(self) -> dict[str, float]:
+        return {
+            name: getattr(self, name) for name in ("log_evidence", "log_evidence_error", "num_evaluations")
+        }

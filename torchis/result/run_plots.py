@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchis.estimate import importance_evidence
-from torchis.result.contours import bulk, draw_regions
+from torchis.result.contours import draw_regions
+from torchis.result.density import bulk
 from torchis.result.figures import (
     BLUE,
     GREEN,
@@ -17,10 +18,12 @@ from torchis.result.figures import (
     array,
     call_numbers,
     chosen_columns,
+    flag,
     name_axis,
     new_figure,
     stage_kinds,
 )
+from torchis.result.scales import Scales
 from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
@@ -34,7 +37,7 @@ _PALE, _LESS_PALE, _PURPLE = "#EEE9F5", "#DACFEA", "#4B2E83"
 
 
 def plot_progress(result: "Result") -> "Figure":
-    figure = new_figure(result, 7, 5.5, layout="constrained")
+    figure = new_figure(7, 5.5, layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     history, calls = result.history, call_numbers(result)
     trace = np.array([(step.calls, step.log_evidence, step.log_evidence_error) for step in result.trace])
@@ -60,6 +63,7 @@ def plot_progress(result: "Result") -> "Figure":
     above.set_ylabel("log evidence")
     above.ticklabel_format(axis="y", useOffset=False)
     _depth_by_call(below, result)
+    flag(figure, result.doubts)
     add_legend(figure)
     return figure
 
@@ -75,7 +79,7 @@ def plot_emulator(result: "Result") -> "Figure":
             "using it. `plot_calls` shows where its calls went."
         )
     truth, predicted = truth - truth.max(), predicted - truth.max()
-    figure = new_figure(result, 9, 4.4, layout="constrained")
+    figure = new_figure(9, 4.4, layout="constrained")
     left, right = figure.subplots(1, 2)
     calls = call_numbers(result)
     for rows, style in stage_kinds(result):
@@ -94,18 +98,19 @@ def plot_emulator(result: "Result") -> "Figure":
     _count_calls(right.xaxis)
     _log_tails(left, "xy", 10)
     _log_tails(right, "y", 1)
+    flag(figure, result.doubts)
     add_legend(figure)
     return figure
 
 
 def plot_calls(result: "Result", parameters: Sequence[str] | None) -> "Figure":
-    columns = chosen_columns(result, parameters)
+    columns = chosen_columns(result.layout, result.history.points, parameters)
     points, samples = array(result.history.points), result.samples
     # Each parameter appears once; an odd one out is paired with the one before it.
     pairs = [columns[max(0, min(i, len(columns) - 2)) :][:2] for i in range(0, len(columns), 2)]
     across = min(len(pairs), 4 if len(pairs) > 6 else 3 if len(pairs) != 4 else 2)
     down, side = math.ceil(len(pairs) / across), 5.0 if len(pairs) == 1 else 3.2
-    figure = new_figure(result, side * across + 0.4, side * down + 0.3, layout="constrained")
+    figure = new_figure(side * across + 0.4, side * down + 0.3, layout="constrained")
     drawable = bool(len(samples) and (samples.weights >= 0).all())
     posterior = bulk(samples) if drawable else points[:0]
     possible, kinds = array(result.history.log_density.isfinite()), list(stage_kinds(result))
@@ -113,26 +118,33 @@ def plot_calls(result: "Result", parameters: Sequence[str] | None) -> "Figure":
         axes = figure.add_subplot(down, across, panel)
         x, y = points[:, pair[0]], points[:, pair[1]] if len(pair) == 2 else call_numbers(result)
         if drawable:
-            _shade_posterior(axes, WeightedSamples(samples.points[:, pair], samples.weights))
+            _shade_posterior(
+                axes, WeightedSamples(samples.points[:, pair], samples.weights), result.scales[pair]
+            )
         for rows, style in kinds:
             axes.scatter(x[rows & possible], y[rows & possible], **style)
         if not possible.all():
             axes.plot(x[~possible], y[~possible], **IMPOSSIBLE)
         if len(pair) == 1:
             _count_calls(axes.yaxis)
-        for column, axis, key in zip(pair, (axes.xaxis, axes.yaxis), ("xlim", "ylim"), strict=False):
+        for column, axis, key in zip(pair, (axes.xaxis, axes.yaxis), "xy", strict=False):
             name_axis(axis, result.names[column], side - 0.8)
-            axes.set(**{key: _limits(points[:, column], posterior[:, column])})
+            if result.scales.logarithmic[column]:
+                limits = _limits(np.log10(points[:, column]), np.log10(posterior[:, column]))
+                axes.set(**{f"{key}scale": "log", f"{key}lim": limits and np.power(10, limits)})
+            else:
+                axes.set(**{f"{key}lim": _limits(points[:, column], posterior[:, column])})
+    flag(figure, result.doubts)
     add_legend(figure)
     return figure
 
 
-def _shade_posterior(axes: "Axes", samples: WeightedSamples) -> None:
+def _shade_posterior(axes: "Axes", samples: WeightedSamples, scales: Scales) -> None:
     if samples.points.shape[1] == 1:
         for tail, colour in (0.025, _PALE), (0.16, _LESS_PALE):
             axes.axvspan(*array(samples.quantile([tail, 1 - tail]))[:, 0], color=colour, zorder=0.5)
     else:
-        draw_regions(axes, samples, (_PALE, _LESS_PALE), _PURPLE)
+        draw_regions(axes, samples, scales, _PURPLE, strength=0.4)
     axes.fill([], [], color=_LESS_PALE, label="posterior")
 
 

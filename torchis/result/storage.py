@@ -4,6 +4,7 @@ import json
 import os
 import uuid
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,14 @@ from torchis.diagnostics.verdict import Doubt
 from torchis.estimate import Milestone
 from torchis.history import History, Stage
 from torchis.layout import Layout
+from torchis.result.factors import PriorRecord
+from torchis.result.origin import Predictions, Stored
+from torchis.result.predictions import Predicted, Simulated
 from torchis.result.result import Result
+from torchis.result.scales import Scales
 from torchis.samples import WeightedSamples
 
-_KIND, _FORMAT = "torchis result", 1
+_KIND, _FORMAT = "torchis result", 2
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -57,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def _arrays(result: Result) -> dict[str, Any]:
-    history = result.history
+    history, origin = result.history, result.origin.stored
     header = {
         "kind": _KIND,
         "format": _FORMAT,
@@ -69,9 +74,11 @@ def _arrays(result: Result) -> dict[str, Any]:
         "notes": dict(result.notes),
         "stages": [stage.label for stage in history.stages],
         "derived": list(history.derived),
+        **_origin_header(origin),
     }
     tensors = {f"history.{name}": column for name, column in history.columns().items()}
     tensors |= {f"derived.{i}": values for i, values in enumerate(history.derived.values())}
+    tensors |= _origin_tensors(origin)
     if result.interval_errors is not None:
         tensors["interval_errors"] = result.interval_errors
     for name, samples in ("samples", result.samples), ("evaluated", result.evaluated):
@@ -111,4 +118,59 @@ def _result(header: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         ),
         trace=tuple(Milestone(int(calls), *rest) for calls, *rest in tensors["trace"].tolist()),
         layout=Layout({name: tuple(shape) for name, shape in header["parameters"].items()}, header["dtypes"]),
+        origin=_origin(header, tensors),
     )
+
+
+def _origin_header(origin: Stored) -> dict[str, Any]:
+    header: dict[str, Any] = {"lacks": dict(origin.lacks), "outputs": origin.outputs}
+    if (record := origin.record) is not None:
+        header["prior"] = {"groups": record.groups, "dims": record.dims, "model_width": record.model_width}
+    if (fit := origin.fit) is not None:
+        sets = {name: [*map(_written_axis, predicted.labels)] for name, predicted in fit.sets.items()}
+        header["predictions"] = {"sets": sets, "doubts": [vars(doubt) for doubt in fit.doubts]}
+    return header
+
+
+def _origin_tensors(origin: Stored) -> dict[str, Tensor]:
+    groups: dict[str, Any] = {"scales": origin.scales, "prior": origin.record, "simulated": origin.kept}
+    groups |= {
+        f"predictions.{i}": each for i, each in enumerate(origin.fit.sets.values() if origin.fit else ())
+    }
+    entries = {f"{group}.{k}": v for group, part in groups.items() if part for k, v in vars(part).items()}
+    return {name: v for name, v in (entries | {"best_fit": origin.peak}).items() if isinstance(v, Tensor)}
+
+
+def _origin(header: dict[str, Any], tensors: dict[str, Tensor]) -> Stored:
+    def read(kind: Any, group: str, **others: Any) -> Any:
+        arrays = {f.name: tensors.get(f"{group}.{f.name}") for f in fields(kind) if f.name not in others}
+        return kind(**arrays, **others) if any(each is not None for each in arrays.values()) else None
+
+    record = fit = None
+    if prior := header.get("prior"):
+        groups = tuple(map(tuple, prior["groups"]))
+        record = read(
+            PriorRecord, "prior", groups=groups, dims=tuple(prior["dims"]), model_width=prior["model_width"]
+        )
+    if named := header.get("predictions"):
+        sets = {
+            name: read(Predicted, f"predictions.{i}", labels=tuple(map(_read_axis, axes)))
+            for i, (name, axes) in enumerate(named["sets"].items())
+        }
+        fit = Predictions(sets, tuple(Doubt(**doubt) for doubt in named["doubts"]))
+    scales, kept = read(Scales, "scales"), read(Simulated, "simulated")
+    outputs = tuple(header.get("outputs", Stored.outputs))
+    return Stored(scales, tensors.get("best_fit"), record, fit, kept, header.get("lacks", {}), outputs)
+
+
+def _written_axis(axis: tuple[str | None, np.ndarray | None]) -> list[Any]:
+    name, labels = axis
+    if labels is None:
+        return [name, None, None]
+    dtype = labels.dtype.str if labels.dtype.kind in "iufM" else "U"
+    return [name, dtype, (labels if labels.dtype.kind in "iuf" else labels.astype(str)).tolist()]
+
+
+def _read_axis(written: list[Any]) -> tuple[str | None, np.ndarray | None]:
+    name, dtype, labels = written
+    return name, None if labels is None else np.array(labels, dtype)

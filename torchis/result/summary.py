@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchis.diagnostics.verdict import Doubt
+from torchis.result.columns import Columns
+from torchis.result.derived import MOST_SHOWN
 from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
-    from torchis.result.result import Result
+    from torchis.result.posterior import Posterior
 
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%")
 ERROR_COLUMNS = ("2.5% error", "97.5% error")
@@ -29,33 +31,39 @@ def statistics(samples: WeightedSamples) -> Tensor:
         moved = WeightedSamples(samples.points - origin, samples.weights)
         table[:, 0], table[:, 1] = origin + moved.mean, moved.cov.diagonal().sqrt()
         if (samples.weights >= 0).all():
-            table[:, 2:] = samples.quantile([0.025, 0.5, 0.975]).T
+            table[:, 2:] = WeightedSamples(samples.points, samples.weights).quantile([0.025, 0.5, 0.975]).T
     return table
 
 
-def table(result: "Result") -> tuple[list[str], Tensor]:
-    """The columns' names and a row of numbers a parameter."""
-    if result.interval_errors is None:
-        return list(COLUMNS), statistics(result.samples)
-    return [*COLUMNS, *ERROR_COLUMNS], torch.cat([statistics(result.samples), result.interval_errors], 1)
+def table(posterior: "Posterior") -> tuple[list[str], list[str], Tensor]:
+    """The names of the rows, parameters and then derived values; those of the columns; and the numbers."""
+    columns = Columns.of(posterior, posterior.derived.up_to(MOST_SHOWN))
+    names, numbers = columns.layout.names, statistics(columns.samples)
+    if (errors := posterior.interval_errors) is None:
+        return names, list(COLUMNS), numbers
+    errors = torch.cat([errors.to(numbers), numbers.new_full((len(names) - len(errors), 2), torch.nan)])
+    return names, [*COLUMNS, *ERROR_COLUMNS], torch.cat([numbers, errors], 1)
 
 
-def _rows(result: "Result") -> list[list[str]]:
-    """The heading, then a row of text a parameter, to the digits that its sd justifies."""
-    columns, numbers = table(result)
-    named = zip(result.names, numbers.tolist(), strict=True)
-    return [["parameter", *columns], *([name, *(_rounded(v, row[1]) for v in row)] for name, row in named)]
+def _rows(posterior: "Posterior") -> list[list[str]]:
+    """The heading, then a row of text for each value, to the digits that its sd justifies."""
+    names, columns, numbers = table(posterior)
+    rows = [["parameter", *columns]]
+    for index, (name, row) in enumerate(zip(names, numbers.tolist(), strict=True)):
+        derived = index >= posterior.layout.width
+        cells = [_rounded(value, row[1]) for value in row[: len(COLUMNS) if derived else None]]
+        rows.append([f"{name} (derived)" if derived else name, *cells, *[""] * (len(row) - len(cells))])
+    return rows
 
 
-def _facts(result: "Result") -> dict[str, str]:
-    """The lines under the table."""
-    calls = str(result.num_evaluations)
-    if failed := int((result.history.failed & result.history.fresh).sum()):
-        calls += f" ({failed} failed and count as impossible)"
-    lines = {"log evidence": with_error(result.log_evidence, result.log_evidence_error), "calls": calls}
-    if {"modes", "starts"} <= set(result.diagnostics):
-        lines["modes"] = "{modes:.0f} found, from {starts:.0f} starting point(s)".format(**result.diagnostics)
-    return lines | dict(result.notes) | {"verdict": "reliable" if result.reliable else "NOT RELIABLE"}
+def _verdict(posterior: "Posterior") -> tuple[dict[str, str], list[Doubt]]:
+    """The lines under the table, and every doubt."""
+    derived = posterior.derived
+    doubted = [name for name in derived.up_to(MOST_SHOWN) if derived.doubts([name])]
+    verdict = "reliable" if posterior.reliable else "NOT RELIABLE"
+    if doubted and posterior.reliable:
+        verdict += f", but NOT for {', '.join(doubted)}"
+    return posterior.facts() | {"verdict": verdict}, [*posterior.doubts, *derived.doubts(doubted)]
 
 
 def with_error(value: float, error: float) -> str:
@@ -71,31 +79,34 @@ def as_lines(facts: Mapping[str, str], doubts: Sequence[Doubt]) -> list[str]:
     return lines + [textwrap.fill(f"- {doubt}", 100, subsequent_indent="  ") for doubt in doubts]
 
 
-def as_text(result: "Result") -> str:
-    rows = _rows(result)
+def as_text(posterior: "Posterior") -> str:
+    rows = _rows(posterior)
     widths = [max(map(_printed_width, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join([name + " " * (widths[0] - _printed_width(name)), *map(str.rjust, numbers, widths[1:])])
+        "  ".join(
+            [name + " " * (widths[0] - _printed_width(name)), *map(str.rjust, numbers, widths[1:])]
+        ).rstrip()
         for name, *numbers in rows
     ]
-    return "\n".join([*lines, "", *as_lines(_facts(result), result.doubts)])
+    return "\n".join([*lines, "", *as_lines(*_verdict(posterior))])
 
 
-def as_html(result: "Result") -> str:
+def as_html(posterior: "Posterior") -> str:
     def tags(tag: str, texts: Iterable[object]) -> str:
         return "".join(f"<{tag}>{html.escape(str(text))}</{tag}>" for text in texts)
 
     def body(rows: Iterable[Sequence[str]]) -> str:
         return "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
 
-    heading, *rows = _rows(result)
+    heading, *rows = _rows(posterior)
+    facts, doubts = _verdict(posterior)
     # The classes keep MathJax from typesetting names that hold dollar signs.
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<table><thead><tr>{tags('th', heading)}</tr></thead>"
         f"<tbody>{body(rows)}</tbody></table>"
-        f"<table><tbody>{body(_facts(result).items())}</tbody></table>"
-        f"<ul>{tags('li', result.doubts)}</ul></div>"
+        f"<table><tbody>{body(facts.items())}</tbody></table>"
+        f"<ul>{tags('li', doubts)}</ul></div>"
     )
 
 

@@ -65,22 +65,22 @@ class BlackBoxWeights(WeightSolver):
 
     _most_points = MOST_POINTS
     _normalize = True
-    _progress = False  # `reweight` sets it, since a loop has a bar of its own.
+    progress = False  # `reweight` sets it, since a loop has a bar of its own.
 
     @abstractmethod
     def _fit(self, points: Distinct) -> Fit:
         """Weights for two or more points."""
 
-    def _check_size(self, n: int) -> None:
+    def check_size(self, n: int) -> None:
         """Refuse more distinct points than the method can hold."""
         if n > self._most_points:
             raise ValueError(
                 f"{type(self).__name__} weighs at most {self._most_points:,} distinct points, not {n:,}. "
-                f"Keep fewer, as in `points[::{math.ceil(n / self._most_points)}]`, or lower the budget."
+                "Lower `max_points`, or a loop's budget."
             )
 
     def check_budget(self, budget: int, state: RunState) -> None:
-        self._check_size(budget)
+        self.check_size(budget)
 
     @torch.no_grad()
     def forward(self, history: History) -> ReweightedSamples:
@@ -89,7 +89,7 @@ class BlackBoxWeights(WeightSolver):
             raise ValueError("The log-density is -inf at every point, so none can have any weight.")
         latent, score = history.latent[possible], self._score(history, possible)
         first, group = distinct_rows(latent)
-        self._check_size(len(first))
+        self.check_size(len(first))
         counts, impossible = group.bincount().to(latent), history.latent[~possible]
         points = Distinct(
             latent[first], history.log_density[possible][first], score[first], counts, impossible

@@ -1,7 +1,6 @@
-"""Reading draws as users hold them, and calling users' functions on them."""
+"""The draws that `reweight` works on, and calling users' functions on them."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,88 +9,76 @@ from torch import Tensor
 
 from torchis._kernels.checks import check_rows
 from torchis._kernels.geometry import distinct_rows
+from torchis._labels import labelled
 from torchis._progress import QUIET_SECONDS, Bar
-from torchis._tensors import Device, as_float64, resolve_device
-from torchis.layout import Layout
-from torchis.samples import WeightedSamples
+from torchis._random import Random
+from torchis._tensors import Device, resolve_device
 from torchis.weights.black_box import MOST_POINTS
-
-_MOST_COLUMNS = 1000
+from torchis.weights.tables import Table, numbers
 
 
 @dataclass(frozen=True)
 class Draws:
-    """A user's draws as rows, with what is needed to read matching values and to call the user back.
+    """The rows of a table that are weighed: all of them, unless there are too many.
 
     Attributes:
-        rows: `(n, D)`.
-        batch: The shape that the draws came in, such as `(chains, draws)`.
-        layout: Their names, if they came as a dict.
-        example: A tensor of the user's own dtype and device, or `None` if they came as no tensor.
+        table: All that the user gave.
+        kept: Which of its rows these are, `(k,)`.
+        rows: `(k, D)`.
         first: The first row of each distinct point, `(m,)`.
-        group: Each row's index into `first`, `(n,)`.
+        group: Each row's index into `first`, `(k,)`.
     """
 
+    table: Table
+    kept: Tensor
     rows: Tensor
-    batch: tuple[int, ...]
-    layout: Layout | None
-    example: Tensor | None
     first: Tensor
     group: Tensor
 
     @classmethod
-    def read(cls, points: Any, layout: Layout | None, device: Device | None) -> "Draws":
-        """From an array `(n,)`, `(n, D)` or `(chains, draws, D)`, or a dict by name."""
-        if isinstance(points, WeightedSamples):
-            raise ValueError("reweight makes no use of earlier weights. Pass the samples' `.points`.")
-        if isinstance(points, Mapping):
-            shapes = {name: _shape(value) for name, value in points.items()}
-            layout = layout or Layout({name: shape[1:] for name, shape in shapes.items()})
-            size = sum(math.prod(shapes.get(name, ())) for name in layout.shapes)
-            _check_size(math.ceil(size / max(1, layout.width)), layout.width)
-            rows = layout.rows(points) if size else torch.empty(0, 0, device="cpu")
-            batch, example = tuple(rows.shape[:1]), next(iter(points.values()), None)
-        else:
-            points = layout.in_order(points) if layout else points
-            shape = _shape(points)
-            if not 1 <= len(shape) <= 3:
-                raise ValueError(f"points must have shape (n,), (n, d) or (chains, draws, d), not {shape}.")
-            batch, width = (shape[:-1], shape[-1]) if len(shape) > 1 else (shape, 1)
-            _check_size(math.prod(batch), width)
-            rows = _numbers("points", points).reshape(math.prod(batch), width)
-            rows, layout = layout.rows(rows) if layout else rows, None
-            example = points[0] if isinstance(points, list | tuple) and points else points
-        if not rows.numel():
-            raise ValueError("There are no points. Give at least one row and one column.")
-        rows = rows if device is None else rows.to(resolve_device(device))
+    def of(cls, table: Table, most: int, device: Device | None) -> "Draws":
+        """At most `most` distinct points of a table, on the device."""
+        rows, n = table.rows, len(table.rows)
         check_rows(~rows.isfinite(), "A point is NaN or infinite", "Leave it out.")
-        example = example if isinstance(example, Tensor) and example.is_floating_point() else None
-        return cls(rows, batch, layout, example, *distinct_rows(rows))
+        kept = torch.arange(n, device=rows.device)
+        if n > most and (n > MOST_POINTS or len(distinct_rows(rows)[0]) > most):
+            # One row at random from each stretch: an even stride could land on one of emcee's walkers only.
+            starts = torch.arange(most + 1, device=rows.device) * n // most
+            kept = starts[:-1] + (starts.diff() * Random(0, rows.device).uniform(most)).long()
+        device = rows.device if device is None else resolve_device(device)
+        rows = rows[kept].to(device)
+        return cls(table, kept.to(device), rows, *distinct_rows(rows))
+
+    def check(self, bad: Tensor, what: str, remedy: str) -> None:
+        """Raise an error if any row of `bad`, `(k, ...)`, is true, with its number in the user's table."""
+        check_rows(bad, what, remedy, self.kept)
 
     def values(self, name: str, given: Any, *, wide: bool) -> Tensor:
-        """The user's array of one number a row, `(n,)`, or, if `wide`, one for each column, `(n, D)`."""
-        n, width = self.rows.shape
-        if wide and self.layout and isinstance(given, Mapping):
-            given = self.layout.rows(given)
-        values, tail = _numbers(name, given).to(self.rows.device), (width,) if wide else ()
+        """The user's array of one number a row, `(k,)`, or, if `wide`, one for each column, `(k, D)`."""
+        (n, width), batch = self.table.rows.shape, self.table.batch
+        if wide and labelled(given) is not None and getattr(given, "ndim", 2) == 2:
+            given = self.table.layout.rows(given)
+        values, tail = numbers(name, given), (width,) if wide else ()
         tails = [(width,)] if wide and width > 1 else [(), (1,)]
-        if not any(values.shape == (*head, *each) for head in (self.batch, (n,)) for each in tails):
-            hint = " In a dict, the first axis counts the draws, so join any chains." if self.layout else ""
+        if not any(values.shape == (*head, *each) for head in (batch, (n,)) for each in tails):
             raise ValueError(
-                f"{name} has shape {tuple(values.shape)}, but points of shape {(*self.batch, width)} "
-                f"need {(*self.batch, *tail)}.{hint}"
+                f"{name} has shape {tuple(values.shape)}, but points of shape {(*batch, width)} "
+                f"need {(*batch, *tail)}."
             )
-        return values.reshape(n, *tail)
+        return values.reshape(n, *tail)[self.kept.to(values.device)].to(self.rows.device)
 
     def argument(self, rows: Tensor, *, tensors: bool = False) -> Any:
         """A copy of one row, `(D,)`, or of several, `(k, D)`, in the form that the points came in."""
+        table = self.table
 
         def convert(values: Tensor) -> Any:
-            if self.example is not None:
-                return values.to(self.example, copy=True)
+            if table.example is not None:
+                return values.to(table.example, copy=True)
             return values.clone() if tensors else values.cpu().numpy().copy()[()]
 
-        return {k: convert(v) for k, v in self.layout.split(rows).items()} if self.layout else convert(rows)
+        return (
+            {k: convert(v) for k, v in table.layout.split(rows).items()} if table.by_name else convert(rows)
+        )
 
     def call(
         self, function: Callable[[Tensor], Tensor], wanted: Tensor, width: int, together: bool, progress: bool
@@ -109,33 +96,6 @@ class Draws:
                 values[call] = function(self.rows[self.first[call]])
             except Exception as error:
                 if not together:
-                    error.add_note(f"This happened at row {int(self.first[call])} of the points.")
+                    error.add_note(f"This happened at row {int(self.kept[self.first[call]])} of the points.")
                 raise
         return values[self.group]
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    """The shape of an array or a nested list, found without copying it."""
-    if isinstance(value, list | tuple):
-        return (len(value), *(_shape(value[0]) if value else ()))
-    return tuple(getattr(value, "shape", ()))
-
-
-def _numbers(name: str, value: Any) -> Tensor:
-    try:
-        return as_float64(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be an array of numbers, with rows of one length: {error}") from None
-
-
-def _check_size(n: int, width: int) -> None:
-    if n > MOST_POINTS:
-        raise ValueError(
-            f"reweight takes at most {MOST_POINTS:,} points, not {n:,}. "
-            f"Keep one in every {math.ceil(n / MOST_POINTS)}."
-        )
-    if width > _MOST_COLUMNS:
-        raise ValueError(
-            f"reweight takes at most {_MOST_COLUMNS:,} parameters, not {width:,}. Give one point a row; "
-            "for chains of one parameter, add a last axis, as in `points[..., None]`."
-        )

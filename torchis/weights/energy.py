@@ -47,7 +47,7 @@ class MinimumEnergyWeights(BlackBoxWeights):
         repulsion, charge = energy_terms(points, self.delta, self.power)
         gram = stored_if_small(repulsion)
         # Solving for weight times charge keeps the matrix tame however far the log-densities spread.
-        loads, gap = minimise(gram, 1 / charge, tolerance=self.tolerance, progress=self._progress)
+        loads, gap = minimise(gram, 1 / charge, tolerance=self.tolerance, progress=self.progress)
         before, after = gram.form(points.equal_weights * charge), gram.form(loads)
         doubts = (*gap_doubts(gap, self.tolerance), *size_doubts(loads / charge))
         doubts += (_ONE_DIMENSION,) if repulsion.points.shape[1] == 1 else ()

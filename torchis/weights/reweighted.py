@@ -52,6 +52,10 @@ class ReweightedSamples(WeightedSamples):
         self.discrepancy_before, self.discrepancy_after, self.gap = fit.before, fit.after, fit.gap
         self.doubts, self.normalized = fit.doubts, normalized
 
+    @property
+    def fit(self) -> Fit:
+        return Fit(self.weights, self.discrepancy_before, self.discrepancy_after, self.gap, self.doubts)
+
     def __repr__(self) -> str:
         change = f"discrepancy {self.discrepancy_before:.3g} -> {self.discrepancy_after:.3g}"
         return "\n  ".join(
@@ -74,7 +78,7 @@ class ReweightedSamples(WeightedSamples):
         Each is the one that brings those before it closest to the whole, by the energy distance
         on whitened coordinates. So the first `k` are also the answer for `k`.
         """
-        self._require_distribution("thinned form")
+        self.require_distribution("thinned form")
         m, used = check_count("m", m), self.weights > 0
         points, weights = self.points[used], self.weights[used]
         whitening = Whitening.of(self.draws(max(1000, 10 * points.shape[1])))
@@ -85,8 +89,8 @@ class ReweightedSamples(WeightedSamples):
             cost -= distances.block(chosen[-1], slice(None))[0]
         return WeightedSamples(points[torch.cat(chosen)])
 
-    def _require_distribution(self, wanted: str) -> None:
-        super()._require_distribution(wanted)
+    def require_distribution(self, wanted: str) -> None:
+        super().require_distribution(wanted)
         if not self.normalized:
             raise ValueError(
                 f"Samples whose weights do not sum to one have no {wanted}. "

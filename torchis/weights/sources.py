@@ -1,16 +1,15 @@
 """Histories for `reweight`, from values, functions or a target."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchis._kernels.checks import check_rows
+from torchis._labels import labelled
 from torchis._tensors import as_float64
 from torchis.history import History
-from torchis.layout import Layout
 from torchis.targets import Target
 from torchis.targets.pyro import PyroTarget
 from torchis.weights.draws import Draws
@@ -35,26 +34,26 @@ class Source:
     vectorized: bool
     progress: bool
 
-    def of_density(self, log_density: Any, bounds: Any) -> History:
-        """For a log-density given as values or a function, or not at all."""
+    def of_density(self, log_density: Any, box: Box, has_jacobian: bool) -> History:
+        """For a log-density given as values or a function, or not at all. It may have the box's Jacobian."""
         draws, rows = self.draws, self.draws.rows
-        layout = draws.layout or Layout.unnamed(rows.shape[1])
-        box = Box([None] * layout.width if bounds is None else bounds, layout, rows.device)
         inside, score = box.contains(rows), self._given_score()
         if not callable(log_density):
             values = torch.zeros_like(rows[:, 0])
             values = values if log_density is None else draws.values("log_density", log_density, wide=False)
             remedy = "Widen the bounds, or give the row a log-density of -inf."
-            check_rows(~inside & values.isfinite(), "A point lies outside the bounds", remedy)
+            draws.check(~inside & values.isfinite(), "A point lies outside the bounds", remedy)
         elif self._by_autograd:
             values, score = self._differentiate(
                 lambda x: log_density(draws.argument(x if self.vectorized else x[0], tensors=True)), inside
             )
         else:
             values = self._call(self._wrap("log_density", log_density, 1), inside, 1)[:, 0]
-        _check_values(values)
-        free, log_jacobian, score = box.open(rows, self._called_score(values) if score is None else score)
-        log_jacobian = log_jacobian.where(inside, 0.0) * (log_density is not None)
+        self._check_values(values)
+        score = self._check_score(self._called_score(values) if score is None else score, values)
+        free, log_jacobian, score = box.open(rows, score)
+        score = None if self.score is None else score
+        log_jacobian = log_jacobian.where(inside, 0.0) * (log_density is not None and not has_jacobian)
         return History.of(free, values, points=rows, log_prior=log_jacobian, score=score)
 
     def of_target(self, target: Target) -> History:
@@ -70,10 +69,11 @@ class Source:
             values, score = self._differentiate(target.call, inside)
         else:
             values = self._call(lambda x: _evaluate(target, x), inside, 1)[:, 0]
-        _check_values(values)
+        self._check_values(values)
         placed = latent.where(inside[:, None], 0.0)
         if self.score is not None:
-            score = latent_score(target.prior, placed, self._called_score(values) if score is None else score)
+            score = self._check_score(self._called_score(values) if score is None else score, values)
+            score = latent_score(target.prior, placed, score)
         return History.of(latent, values, points=rows, log_prior=target.prior.log_prob(placed), score=score)
 
     def _of_model(self, target: PyroTarget, inside: Tensor) -> History:
@@ -83,10 +83,21 @@ class Source:
         columns = self._call(
             lambda x: torch.column_stack(tuple(target.unconstrained(x))), inside, 2 * dim + 1
         )
-        _check_values(columns[:, dim])
+        self._check_values(columns[:, dim])
         return History.of(
             columns[:, :dim], columns[:, dim], points=self.draws.rows, score=columns[:, dim + 1 :]
         )
+
+    def _check_values(self, values: Tensor) -> None:
+        bad = values.isnan() | values.isposinf()
+        self.draws.check(bad, "The log-density is NaN or +inf", "Use -inf for an impossible point.")
+
+    def _check_score(self, score: Tensor, values: Tensor) -> Tensor:
+        bad = ~score.isfinite() & values.isfinite()[:, None]
+        self.draws.check(
+            bad, "The score is NaN or infinite", "Mend it, or give the row a log-density of -inf."
+        )
+        return score
 
     @property
     def _by_autograd(self) -> bool:
@@ -108,8 +119,8 @@ class Source:
     def _wrap(self, name: str, function: Callable[[Any], Any], width: int) -> Callable[[Tensor], Tensor]:
         def wrapped(rows: Tensor) -> Tensor:
             returned = function(self.draws.argument(rows if self.vectorized else rows[0]))
-            if self.draws.layout and isinstance(returned, Mapping):
-                returned = self.draws.layout.rows(returned)
+            if name == "score" and labelled(returned) is not None:
+                returned = self.draws.table.layout.rows(returned)
             return _shaped(name, returned, len(rows), width).to(rows)
 
         return wrapped
@@ -150,8 +161,3 @@ def _shaped(name: str, returned: Any, n: int, width: int) -> Tensor:
             f"Return {width} number(s) a point. It gets one point at a time, unless vectorized=True."
         )
     return values.reshape(n, width)
-
-
-def _check_values(values: Tensor) -> None:
-    bad = values.isnan() | values.isposinf()
-    check_rows(bad, "The log-density is NaN or +inf", "Use -inf for an impossible point.")

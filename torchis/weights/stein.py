@@ -60,9 +60,9 @@ class SteinWeights(BlackBoxWeights):
         gram = stored_if_small(self._kernel.gram(points.latent, points.score, points.typical))
         if self.relax:
             debt = self.relax * points.counts
-            weights, gap = minimise_above(gram, debt, tolerance=self.tolerance, progress=self._progress)
+            weights, gap = minimise_above(gram, debt, tolerance=self.tolerance, progress=self.progress)
         else:
-            weights, gap = minimise(gram, tolerance=self.tolerance, progress=self._progress)
+            weights, gap = minimise(gram, tolerance=self.tolerance, progress=self.progress)
         fit = _judge(gram, points, weights)
         return replace(fit, gap=gap, doubts=(*gap_doubts(gap, self.tolerance), *fit.doubts))
 

@@ -18,17 +18,20 @@ class Box:
     """Limits on each column, opened up by a log on one side or a logit on both.
 
     Args:
-        bounds: A `(low, high)` pair a column, or a dict of pairs by name. `None` leaves a side,
-            or a whole column, open.
+        bounds: A `(low, high)` pair a column, or a dict of pairs by parameter or element. `None` leaves
+            a side, or a whole column, open.
     """
 
     def __init__(self, bounds: Any, layout: Layout, device: torch.device) -> None:
-        if isinstance(bounds, Mapping):
-            if unknown := [name for name in bounds if name not in layout.shapes]:
-                raise ValueError(f"bounds names {unknown}, but the points have {list(layout.shapes)}.")
-            bounds = [
-                bounds.get(k) for k, shape in layout.shapes.items() for _ in range(torch.Size(shape).numel())
-            ]
+        if bounds is None or isinstance(bounds, Mapping):
+            named, bounds = bounds or {}, [None] * layout.width
+            for name, limits in named.items():
+                try:
+                    columns = layout.columns(name)
+                except ValueError as error:
+                    raise ValueError(f"bounds names {name!r}. {error}") from None
+                for column in columns:
+                    bounds[column] = limits
         if not hasattr(bounds, "__len__"):
             raise ValueError(f"bounds must be a list with one (low, high) pair a column, not {bounds!r}.")
         if len(bounds) != layout.width:

@@ -1,0 +1,88 @@
+"""Emulating what the calls returned, where the posterior lies."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchis._kernels.geometry import Whitening, distinct_rows
+from torchis.result.scales import Scales
+from torchis.samples import WeightedSamples
+from torchis.surrogates.forward_emulator import ForwardEmulator
+
+LARGEST_ERROR = 0.2  # Of a value's sd. Added in quadrature, that widens an interval by 2%.
+_DRAWS = 500  # They mark where the posterior lies.
+_REACH = 4.0  # Calls within this many posterior sds of a draw, for each root of a dimension, are learned.
+_LEAST_CALLS_A_DIMENSION, _MOST_CALLS = 8, 400
+_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The posterior, and the coordinates in which calls are emulated around it.
+
+    Attributes:
+        columns: Those that the emulated values can depend on.
+    """
+
+    samples: WeightedSamples
+    scales: Scales
+    columns: list[int]
+
+    @classmethod
+    def of(cls, samples: WeightedSamples, scales: Scales, calls: Tensor, width: int) -> "Neighbourhood":
+        """For values that depend on the first `width` columns, less those that are fixed."""
+        varying = (calls != calls[0]).any(0) | (samples.points != calls[0]).any(0)
+        unsigned = WeightedSamples(samples.points, samples.weights.abs())
+        return cls(unsigned, scales, varying[:width].nonzero()[:, 0].tolist())
+
+    def inputs(self, points: Tensor) -> Tensor:
+        return self.scales.natural(points)[:, self.columns]
+
+    def survey(self, calls: Tensor) -> tuple[Tensor, Tensor]:
+        """Each call's distance from the posterior, in sds, and the share of it that is nearest that call."""
+        draws = self.inputs(self.samples.draws(_DRAWS))
+        whitening = Whitening.of(draws)
+        distances = torch.cdist(whitening.points(draws), whitening.points(self.inputs(calls)))
+        return distances.amin(0), distances.argmin(1).bincount(minlength=len(calls)).to(calls) / _DRAWS
+
+
+class LocalEmulator:
+    """An emulator of `values`, `(n, m)`, learned from those of the `calls`, `(n, D)`, near a posterior.
+
+    Attributes:
+        rows: The calls that it learned from, `(k,)`.
+        shares: The share of the posterior that lies nearest each of them, `(k,)`.
+    """
+
+    def __init__(self, around: Neighbourhood, calls: Tensor, values: Tensor) -> None:
+        self.around, dim = around, len(around.columns)
+        rows = distinct_rows(around.inputs(calls))[0]
+        distances, shares = around.survey(calls[rows])
+        near = int((distances < _REACH * math.sqrt(dim)).sum())
+        count = min(max(near, _LEAST_CALLS_A_DIMENSION * (dim + 1)), max(_MOST_CALLS, 10 * dim))
+        order = distances.where(shares == 0, 0.0).argsort(stable=True)[:count]
+        self.rows, self.shares = rows[order], shares[order] / shares[order].sum()
+        self._emulator = ForwardEmulator((around.inputs(calls[self.rows]), values[self.rows]))
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """`(n, D)` to `(n, m)`."""
+        return self._emulator(self.around.inputs(points))
+
+    def held_out(self) -> Tensor:
+        """Its prediction at each of its calls, `(k, m)`, made without that call. NaN if it has only one."""
+        whole = self._emulator
+        predicted = torch.full_like(whole.outputs, torch.nan)
+        folds = torch.arange(len(predicted), device=predicted.device) % _FOLDS
+        for fold in range(min(_FOLDS, len(predicted)) if len(predicted) > 1 else 0):
+            out = folds == fold
+            rest = ForwardEmulator((whole.points[~out], whole.outputs[~out]), lengths=whole.lengths)
+            predicted[out] = rest(whole.points[out])
+        return predicted
+
+    def relative_error(self, errors: Tensor, sd: Tensor) -> Tensor:
+        """The root mean square over the posterior of `errors`, `(k, m)`, in units of `sd`, `(m,)`."""
+        counted = self.shares > 0
+        size = (self.shares[counted] @ errors[counted].square()).sqrt()
+        return (size / sd).where(size != 0, 0.0).nan_to_num(torch.inf, torch.inf)

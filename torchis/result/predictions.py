@@ -1,0 +1,143 @@
+"""What the posterior predicts for the data."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchis._random import Random
+from torchis.diagnostics.verdict import Doubt
+from torchis.history import History
+from torchis.result.emulation import LARGEST_ERROR, LocalEmulator, Neighbourhood
+from torchis.targets import Target
+from torchis.targets.comparison import OUTPUT, Labels
+
+_LEVELS = (0.025, 0.975)
+_LEAST_DRAWS, _MOST_DRAWS, _NUMBERS = 200, 4000, 1_000_000  # The bands take as many draws as these allow.
+_CHUNK = 2_000_000
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The posterior's prediction for one data set. Each array has the data's shape, after any first axis.
+
+    Attributes:
+        observed: The data, with NaN at gaps. `None` if only the user's own likelihood has them.
+        mean: The posterior mean of the model's prediction.
+        model_band: The ends of its 95% interval, `(2, ...)`.
+        band: The ends of the 95% interval for new data, noise included, `(2, ...)`, if the noise is known.
+        sd: The sd of new data, if the noise is known.
+        labels: The name and the labels of each axis, if the data came with any.
+    """
+
+    observed: Tensor | None
+    mean: Tensor
+    model_band: Tensor
+    band: Tensor | None
+    sd: Tensor | None
+    labels: Labels = ()
+
+    @property
+    def residuals(self) -> Tensor | None:
+        """The data less the `mean`."""
+        return None if self.observed is None else self.observed - self.mean
+
+    def arrays(self) -> dict[str, Tensor | None]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "labels"}
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """At `rows` of the samples, `(n,)`: new data and each datum's log-likelihood, `(n, k)`, if known."""
+
+    rows: Tensor
+    replicates: Tensor | None
+    pointwise: Tensor | None
+
+
+class Predictor:
+    """Emulates a target's outputs around a posterior, and passes them through its comparison with the data.
+
+    Attributes:
+        sets: The prediction for each data set.
+        doubts: Why these cannot be trusted.
+    """
+
+    def __init__(self, target: Target, history: History, around: Neighbourhood) -> None:
+        assert target.comparison is not None
+        self._comparison, self._prior, self._samples = target.comparison, target.prior, around.samples
+        outputs = self._comparison.outputs(history)
+        worked = outputs.isfinite().all(1)
+        outputs, latent = outputs[worked], history.latent[worked]
+        self._emulator = LocalEmulator(around, history.points[worked], outputs)
+        self._width = outputs.shape[1]
+
+        rows = self._samples.choose(min(max(_NUMBERS // self._width, _LEAST_DRAWS), _MOST_DRAWS))
+        expected, replicates = self._each(rows, "expected"), self._each(rows, "replicate")
+        observed: dict[str, Tensor | None] = dict(self._comparison.observed)
+        shapes = {name: data.shape for name, data in self._comparison.observed.items()}
+        truth, held_out = outputs[self._emulator.rows], self._emulator.held_out()
+        if expected is None:  # The outputs themselves are all that there is to show.
+            own = history.derived[OUTPUT].shape[1:] if OUTPUT in history.derived else torch.Size()
+            observed, shapes = (
+                {OUTPUT: None},
+                {OUTPUT: own if own.numel() == self._width else truth.shape[1:]},
+            )
+            expected, replicates, errors = self._emulator(self._samples.points[rows]), None, held_out - truth
+        else:
+            at = self._prior.to_latent(self._samples.points[rows[:1]]).expand(len(truth), latent.shape[1])
+            pair = [self._comparison.expected(each, at) for each in (held_out, truth)]
+            errors = torch.sub(*pair)  # type: ignore[arg-type]
+
+        sd = None if replicates is None else replicates.std(0)
+        flat = [expected.mean(0), _band(expected), None if replicates is None else _band(replicates), sd]
+        parts = [_split(values, shapes) for values in flat]
+        labels = self._comparison.labels
+        self.sets = {
+            name: Predicted(observed[name], *(part[name] for part in parts), labels=labels.get(name, ()))  # type: ignore[misc]
+            for name in shapes
+        }
+        self.doubts = self._judge(errors, expected.std(0) if sd is None else sd)
+
+    def simulate(self, rows: Tensor, seed: int | None) -> Simulated:
+        seed = Random(seed).next_seed()
+        return Simulated(rows, self._each(rows, "replicate", seed), self._each(rows, "pointwise"))
+
+    def _each(self, rows: Tensor, method: str, seed: int = 0) -> Tensor | None:
+        """A method of the comparison at these rows of the samples, a chunk at a time."""
+        parts = []
+        for count, points in enumerate(self._samples.points[rows].split(max(1, _CHUNK // self._width))):
+            seeds = (seed + count,) if method == "replicate" else ()
+            part = getattr(self._comparison, method)(
+                self._emulator(points), self._prior.to_latent(points), *seeds
+            )
+            if part is None:
+                return None
+            parts.append(part)
+        return torch.cat(parts)
+
+    def _judge(self, errors: Tensor, sd: Tensor) -> tuple[Doubt, ...]:
+        counted = sd > 0  # Not at gaps.
+        error = float(self._emulator.relative_error(errors[:, counted], sd[counted]).square().mean().sqrt())
+        if not error > LARGEST_ERROR:
+            return ()
+        reason = (
+            f"At calls that it did not see, the emulator of the outputs is off by {error:.2g} predictive sds."
+        )
+        return (Doubt("prediction_misfit", reason, "Run the model on some of `result.draws(n)` instead."),)
+
+
+def _band(draws: Tensor) -> Tensor:
+    ranks = [round(level * (len(draws) + 1)) for level in _LEVELS]
+    columns = draws.T.contiguous()
+    return torch.stack([columns.kthvalue(rank, 1).values for rank in ranks])
+
+
+def _split(flat: Tensor | None, shapes: dict[str, torch.Size]) -> dict:
+    """Values, `(..., k)`, as `(..., *shape)` for each data set."""
+    if flat is None:
+        return dict.fromkeys(shapes)
+    parts = flat.split([shape.numel() for shape in shapes.values()], -1)
+    return {
+        name: part.reshape(*flat.shape[:-1], *shapes[name]) for name, part in zip(shapes, parts, strict=True)
+    }

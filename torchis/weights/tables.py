@@ -1,0 +1,212 @@
+"""Reading draws as samplers hand them over: arrays, dicts, tables and ArviZ data."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchis._labels import Labelled, is_bookkeeping, labelled, listed, pair, tidy
+from torchis._tensors import as_float64
+from torchis.layout import Layout, side_by_side
+from torchis.samples import WeightedSamples
+
+_MOST_COLUMNS = 1000
+_MOST_NUMBERS = 200_000_000  # 1.6 GB
+_COUNTERS = {"chain", "draw", "walker", "step", "iteration"}
+_STAN_DENSITY, _ARVIZ_DENSITY = "lp__", "lp"
+_MISREAD = {
+    r".*[;\t|].*": "the file has another separator: pass `sep=`, and `decimal=` if it has decimal commas",
+    r"#.*": "the file has comments, as CmdStan's has: pass `comment='#'`",
+    r"[-+]?\d*\.\d+([eE][-+]?\d+)?": "the file has no header: pass `header=None`",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A sampler's output as rows.
+
+    Attributes:
+        rows: The parameters, `(n, D)`.
+        batch: The shape that the draws came in, such as `(chains, draws)`.
+        layout: The parameters' names.
+        by_name: Whether they came as a dict, which is then what the user's functions expect.
+        example: A tensor of the user's own dtype and device, or `None` if they came as no tensor.
+        others: The columns that are no parameters, by label.
+        unconstrained: Whether the sampler's own log-density has the Jacobian of its constraints in it.
+    """
+
+    rows: Tensor
+    batch: tuple[int, ...]
+    layout: Layout
+    by_name: bool = False
+    example: Tensor | None = None
+    others: Mapping[str, Any] = field(default_factory=dict)
+    unconstrained: bool = True
+
+    @staticmethod
+    def read(points: Any, layout: Layout | None, log_density: Any) -> "Table":
+        """`log_density` is read only to tell its column, or its chains, from the parameters."""
+        if isinstance(points, WeightedSamples):
+            raise ValueError("reweight makes no use of earlier weights. Pass the samples' `.points`.")
+        if hasattr(points, "posterior") or hasattr(points, "data_vars"):
+            return _of_arviz(points, layout)
+        if getattr(points, "ndim", 0) == 1 and hasattr(points, "to_frame"):
+            points = points.to_numpy() if layout else points.to_frame()
+        if (items := labelled(points)) is None:
+            return _of_array(points, layout)
+        if isinstance(points, Mapping):
+            chains = _shape(log_density)
+            stacked = (
+                len(chains) == 2
+                and chains[1] > 1
+                and all(_shape(values)[:2] == chains for _, values in items)
+            )
+            return _of_dict(items, layout, chains if stacked else None, log_density)
+        return _of_columns(items, layout, log_density)
+
+    def column(self, label: str) -> Any:
+        """The values under a label that names no parameter."""
+        if (known := pair([label], self.others).get(label)) is None:
+            raise ValueError(
+                f"log_density names the column {label!r}, but beside the parameters there are only "
+                f"{listed(self.others)}. Name one of those, or give values or a function."
+            )
+        return self.others[known]
+
+    def has_jacobian(self, log_density: Any) -> bool:
+        """Whether these values are a sampler's own density on its unconstrained space, as `lp__` is."""
+        if log_density is None or callable(log_density) or not self.unconstrained:
+            return False
+        own = _STAN_DENSITY if not self.by_name or _STAN_DENSITY in self.others else _ARVIZ_DENSITY
+        if own in self.others:
+            return _same(self.others[own], log_density)
+        name = tidy(getattr(log_density, "name", ""))
+        return name == (_ARVIZ_DENSITY if hasattr(log_density, "dims") else _STAN_DENSITY)
+
+
+def numbers(name: str, value: Any) -> Tensor:
+    try:
+        return as_float64(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be an array of numbers, with rows of one length: {error}") from None
+
+
+def _of_array(points: Any, layout: Layout | None) -> Table:
+    shape = _shape(points)
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(
+            "points must be a table, a dict, ArviZ data, or an array of shape (n,), (n, d) or "
+            f"(chains, draws, d); not a {type(points).__name__} of shape {shape}."
+        )
+    batch, width = (shape[:-1], shape[-1]) if len(shape) > 1 else (shape, 1)
+    _check_size(math.prod(batch), width)
+    rows = numbers("points", points).reshape(math.prod(batch), width)
+    example = _example(points[0] if isinstance(points, list | tuple) else points)
+    return Table(
+        layout.rows(rows) if layout else rows, batch, layout or Layout.unnamed(width), False, example
+    )
+
+
+def _of_dict(items: Labelled, layout: Layout | None, batch: tuple[int, ...] | None, density: Any) -> Table:
+    items, others = _set_apart(items, layout, density if isinstance(density, str) else None)
+    shapes = {name: _shape(values) for name, values in items}
+    if layout is None:
+        layout = Layout({name: shape[len(batch) if batch else 1 :] for name, shape in shapes.items()})
+    size = sum(math.prod(shape) for name, shape in shapes.items() if name in layout.shapes or len(shape) == 1)
+    _check_size(math.ceil(size / max(1, layout.width)) or any(map(math.prod, shapes.values())), layout.width)
+    rows = layout.rows(items)
+    return Table(rows, batch or (len(rows),), layout, True, _example(items[0][1]), others)
+
+
+def _of_columns(items: Labelled, layout: Layout | None, density: Any) -> Table:
+    for pattern, cause in _MISREAD.items():
+        for label, _ in items[:1] if layout is None or len(items) < layout.width else ():
+            if re.fullmatch(pattern, str(label).strip(" ")):
+                raise ValueError(f"The table's first column is called {label!r}. It seems that {cause}.")
+    items, others = _set_apart(items, layout, density)
+    _check_size(len(items[0][1]) if items else 0, layout.width if layout else len(items))
+    if layout is not None:
+        rows = layout.rows(items)
+    else:
+        columns = {tidy(label): values for label, values in items}
+        if len(columns) < len(items):
+            raise ValueError(f"The table's columns are {listed(k for k, _ in items)}. Name each only once.")
+        layout = Layout(dict.fromkeys(columns, ()))
+        rows = side_by_side(columns, layout.shapes)
+    return Table(rows, (len(rows),), layout, others=others)
+
+
+def _of_arviz(data: Any, layout: Layout | None) -> Table:
+    posterior = getattr(data, "posterior", data)
+    axes = [axis for axis in ("chain", "draw", "sample") if axis in posterior.dims]
+    if not axes:
+        raise ValueError("These ArviZ data have no posterior with `chain` and `draw` dimensions.")
+
+    def arrays(group: Any) -> Labelled:
+        named = group.data_vars.items()
+        return Labelled((k, v.transpose(*axes, ...).to_numpy()) for k, v in named if {*axes} <= {*v.dims})
+
+    table = _of_dict(arrays(posterior), layout, tuple(posterior.sizes[axis] for axis in axes), None)
+    others = dict(arrays(data.sample_stats)) if hasattr(data, "sample_stats") else {}
+    # Stan, PyMC and NumPyro sample on an unconstrained space. emcee knows of no constraints.
+    return replace(table, others=others, unconstrained=posterior.attrs.get("inference_library") != "emcee")
+
+
+def _set_apart(items: Labelled, layout: Layout | None, density: Any) -> tuple[Labelled, dict[str, Any]]:
+    """The parameters, and the sampler's own columns: counters, diagnostics and the log-density."""
+    labels = [str(label) for label, _ in items]
+    wanted = set(pair(layout.shapes, labels).values()) if layout else set()
+    named = set(pair([density], labels).values()) if isinstance(density, str) else set()
+    valued = len(items) > 1 and len(_shape(density)) == 1
+    parameters, others = Labelled(), {}
+    for label, (key, values) in zip(labels, items, strict=True):
+        counts = tidy(label).casefold() in _COUNTERS and "int" in str(getattr(values, "dtype", "")).lower()
+        own = is_bookkeeping(label) or counts or label in named or (valued and _same(values, density, 0.0))
+        if own and label not in wanted:
+            others[tidy(label)] = values
+        else:
+            parameters.append((key, values))
+    return parameters, others
+
+
+def _same(column: Any, values: Any, offset: float | None = None) -> bool:
+    """Whether two columns differ by `offset` throughout; by default, by any constant."""
+    try:
+        difference = as_float64(column, "cpu").flatten() - as_float64(values, "cpu").flatten()
+    except (TypeError, ValueError, RuntimeError):
+        return False
+    difference = difference[~difference.isnan()]  # Where both are -inf.
+    slack = 0.0 if offset is not None else 1e-6
+    return len(difference) > 0 and bool(
+        ((difference - (difference[0] if offset is None else offset)).abs() <= slack).all()
+    )
+
+
+def _example(values: Any) -> Tensor | None:
+    return values if isinstance(values, Tensor) and torch.is_floating_point(values) else None
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """The shape of an array or a nested list, found without copying it."""
+    if isinstance(value, list | tuple):
+        return (len(value), *(_shape(value[0]) if value else ()))
+    return tuple(getattr(value, "shape", ()))
+
+
+def _check_size(n: int, width: int) -> None:
+    if not n * width:
+        raise ValueError("There are no points. Give at least one row and one column.")
+    if width > _MOST_COLUMNS:
+        raise ValueError(
+            f"reweight takes at most {_MOST_COLUMNS:,} parameters, not {width:,}. Give one point a row; "
+            "for chains of one parameter, add a last axis, as in `points[..., None]`."
+        )
+    if n * width > _MOST_NUMBERS:
+        raise ValueError(
+            f"reweight takes at most {_MOST_NUMBERS:,} numbers, not {n:,} rows of {width}. "
+            f"Keep one row in every {math.ceil(n * width / _MOST_NUMBERS)}."
+        )
