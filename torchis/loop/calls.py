@@ -1,11 +1,10 @@
 """Making the calls of a run, one after another or side by side."""
 
 import copy
+import itertools
 import math
 import numbers
-import statistics
 import threading
-import time
 import warnings
 from collections import deque
 from collections.abc import Callable
@@ -14,9 +13,13 @@ from torch import Tensor
 
 from torchis.history import Evaluations
 from torchis.loop.workers import Workers, on_workers
+from torchis.loop.workers.pace import Pace
 from torchis.targets import LikelihoodError, Target
 
 Keep = Callable[[Evaluations], None]
+
+_LOOK_AROUND = 0.5  # Seconds between looks at the size of a cluster.
+_FIRST_GROWTH = 8  # A busy cluster is asked to double, and by at least this, as each step waits in a queue.
 
 
 class Calls:
@@ -71,11 +74,11 @@ class ParallelCalls(Calls):
         super().__init__(copy.copy(target), keep)
         self._target.log_likelihood = self._remote = on_workers(target.log_likelihood, workers, time_limit)
         self._lockstep, self._size, self._room = lockstep, self._remote.size, True
-        self._changed = threading.Condition()
-        self._running, self._returned, self._starved, self._closed = 0, False, False, False
+        self._changed, self._pace = threading.Condition(), Pace()
+        self._numbers = itertools.count()
+        self._running, self._returned, self._closed = 0, False, False
+        self._hungry = False  # Whether the proposal had a point for every worker, when one was last free.
         self._error: BaseException | None = None
-        self._call_seconds: deque[float] = deque(maxlen=32)
-        self._woke, self._overhead = time.perf_counter(), 0.0
 
     @property
     def has_room(self) -> bool:
@@ -86,29 +89,33 @@ class ParallelCalls(Calls):
             return batch_size
         with self._changed:
             free = max(self._size - self._running, 1)
-            call = statistics.median(self._call_seconds or [math.inf])
+            # Queue the calls that will end during the next refit. With fast calls, refits are then rare.
+            spare = min(batch_size, round(self._size * self._pace.refit_in_calls))
         if self._target.vectorized:
             return free * math.ceil(batch_size / self._size)
-        # Queue the calls that will end during the next refit. Where calls are fast, that makes refits rare.
-        return free + min(batch_size, int(self._size * self._overhead / call))
+        return free + (spare // free * free if self._remote.in_rounds else spare)
 
     def submit(self, points: Tensor) -> None:
         with self._changed:
-            self._overhead = time.perf_counter() - self._woke
+            self._pace.end_refit()
             self._enqueue(points, max(self._size - self._running, 1))
             self._dispatch()
-            self._starved = not len(points) and self._running > 0
+            self._hungry = self._running >= self._size and not self._lockstep
 
     def wait(self) -> None:
-        size = self._remote.size
+        """Return once a call has, or the cluster has changed its size, or raise a call's error."""
+        self._hungry &= not self._room
+        self._remote.wish_for(len(self._backlog) + self._hungry * max(self._size, _FIRST_GROWTH))
+        size = self._await_change()
         with self._changed:
-            # A cluster may have grown after a second, but that is no help to a proposal that had nothing new.
-            self._changed.wait_for(lambda: self._returned, None if self._starved else 1)
+            # Calls of one length end together, and the next points are better for knowing all their values.
+            due, patience = self._pace.due()
+            self._changed.wait_for(lambda: not self._pace.any_out(due), patience)
             if self._error is not None:
                 self._changed.wait_for(lambda: not self._running)  # The calls in flight are paid for.
                 raise self._error
-            self._returned = self._starved = False
-            self._size, self._woke = size, time.perf_counter()
+            self._returned, self._size = False, size
+            self._pace.start_refit()
             self._dispatch()
 
     def close(self) -> None:
@@ -116,20 +123,31 @@ class ParallelCalls(Calls):
             self._closed = True
         self._remote.close()
 
+    def _await_change(self) -> int:
+        """The number of workers, once a call has returned or that number has changed."""
+        while True:
+            with self._changed:
+                returned = self._changed.wait_for(lambda: self._returned, _LOOK_AROUND)
+            size = self._remote.size
+            if returned or size != self._size or not self._running:
+                return size
+
     def _dispatch(self) -> None:
         while self._running < self._size and (points := self._next()) is not None:
             threading.Thread(target=self._serve, args=(points,), daemon=True).start()
             self._running += 1
-        self._room = self._running < (1 if self._lockstep else self._size)
+        self._room = self._running < (1 if self._lockstep or self._remote.in_rounds else self._size)
 
     def _next(self) -> Tensor | None:
         return self._backlog.popleft() if self._backlog and not (self._error or self._closed) else None
 
     def _serve(self, points: Tensor | None) -> None:
         while points is not None:
-            started, outcome = time.perf_counter(), self._evaluate(points)
             with self._changed:
-                self._call_seconds.append(time.perf_counter() - started)
+                self._pace.start_call(number := next(self._numbers))
+            outcome = self._evaluate(points)
+            with self._changed:
+                self._pace.end_call(number)
                 try:
                     if isinstance(outcome, BaseException):
                         raise outcome
@@ -137,7 +155,7 @@ class ParallelCalls(Calls):
                         self._deliver(outcome)
                 except BaseException as error:
                     self._error = self._error or error
-                points, self._returned = self._next(), True
+                points, self._returned = self._next() if self._running <= self._size else None, True
                 self._running -= points is None
                 self._changed.notify()
 

@@ -1,8 +1,13 @@
 """Keeping signals out of the steps that must not be cut in half."""
 
+import ctypes
+import os
 import signal
 import threading
 from typing import Any
+
+_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
+_ACTION_BYTES = 512  # More than any system's `struct sigaction`.
 
 
 class Uninterrupted:
@@ -10,7 +15,7 @@ class Uninterrupted:
 
     def __init__(self, *others: signal.Signals) -> None:
         self._signals = (signal.SIGINT, *others)
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, _Handler] = {}
         self._held: int | None = None
 
     def __enter__(self) -> None:
@@ -19,7 +24,8 @@ class Uninterrupted:
                 handler = signal.getsignal(number)
                 # Python cannot put back a handler that it did not install, which it reports as None.
                 if handler not in (None, signal.SIG_IGN) and not isinstance(handler, Uninterrupted):
-                    self._handlers[number] = signal.signal(number, self)
+                    self._handlers[number] = _Handler(number)
+                    signal.signal(number, self)
 
     def __call__(self, number: int, frame: Any) -> None:
         again, self._held = self._held is not None, number
@@ -28,7 +34,22 @@ class Uninterrupted:
 
     def __exit__(self, *exception: Any) -> None:
         while self._handlers:
-            signal.signal(*self._handlers.popitem())
+            self._handlers.popitem()[1].restore()
         held, self._held = self._held, None
         if held is not None:
             signal.raise_signal(held)
+
+
+class _Handler:
+    """A signal's handler as Python knows it and as the system does. They differ where C code has set one."""
+
+    def __init__(self, number: int) -> None:
+        self._number, self._function = number, signal.getsignal(number)
+        self._action = ctypes.create_string_buffer(_ACTION_BYTES)
+        if _LIBC:
+            _LIBC.sigaction(number, None, self._action)
+
+    def restore(self) -> None:
+        signal.signal(self._number, self._function)
+        if _LIBC:
+            _LIBC.sigaction(self._number, self._action, None)

@@ -5,7 +5,8 @@ It travels by value and imports nothing of torchis, so a worker loads torch only
 
 import os
 import pickle
-import signal
+import platform
+import random
 import sys
 import threading
 import time
@@ -18,98 +19,113 @@ import cloudpickle
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
-Outcome = tuple[str, Any]
-_MOST_HELD = 4  # A user's executor outlives the run, and may serve several at once.
+Outcome = tuple[str, Any]  # A status: "returned", "raised", "late", "died" or "missing". Then what came back.
+Caller = Callable[[bytes], Outcome]  # A likelihood with pickles in and out.
 
-
-def follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent process, and end with it, taking along any simulator that was started."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os.killpg(0, signal.SIGKILL)
-
-    if os.name == "posix":
-        os.setpgid(0, 0)
-        threading.Thread(target=watch, daemon=True).start()
+# A job that is cancelled loses its simulator a moment before its worker. A failure waits this many seconds,
+# so that a worker that is being ended never reports one.
+LAST_GASP = 0.5
+_MOST_HELD = 4  # A user's workers outlive the run, and may serve several at once.
 
 
 def hold(token: str, payload: bytes) -> None:
-    """Keep a pickled likelihood for the calls to come."""
+    """Keep a pickled function that makes a `Caller`, for the calls to come."""
     held = _shelf().held
     held.setdefault(token, payload)
     for old in list(held)[:-_MOST_HELD]:
-        held.pop(old, None)
+        release(old)
 
 
 def release(token: str) -> None:
-    _shelf().held.pop(token, None)
+    caller = _shelf().held.pop(token, None)
+    if hasattr(caller, "close"):
+        caller.close()
 
 
-def load(token: str, payload: bytes | None = None) -> bool:
-    """Make a likelihood ready to call, and say whether this worker has it."""
+def call(token: str, argument: bytes, payload: bytes | None = None) -> Outcome:
+    """Call a likelihood that this worker holds. It is `"missing"` if the payload has yet to be sent."""
     shelf = _shelf()
     with shelf.lock:
         if payload is not None:
             hold(token, payload)
-        if isinstance(shelf.held.get(token), bytes):
-            shelf.held[token] = pickle.loads(shelf.held[token])
-        return token in shelf.held
+        caller = shelf.held.get(token)
+        if isinstance(caller, bytes):
+            caller = shelf.held[token] = pickle.loads(caller)()
+    return ("missing", None) if caller is None else caller(argument)
 
 
-def call(token: str, argument: bytes, time_limit: float | None, payload: bytes | None = None) -> Outcome:
-    """As `attempt`, with pickles in and out, or `"missing"` if this worker has yet to be sent the payload."""
-    if not load(token, payload):
-        return "missing", None
-    status, result = attempt(_shelf().held[token], pickle.loads(argument), time_limit)
-    sys.stdout.flush()
-    if status == "raised":
-        where = "In the worker:\n" + "".join(traceback.format_exception(result))
-        try:
-            result = pickle.loads(cloudpickle.dumps(result))
-        except Exception:
-            result = RuntimeError(repr(result))
-        result.add_note(where)
-    return status, cloudpickle.dumps(result)
+def unpack(pickled: bytes, dtype: str, driver: tuple[str, int]) -> Caller:
+    """Set this process up for a likelihood, unless it is the `driver` itself, and load that."""
+    elsewhere = this_process() != driver
+    if elsewhere:
+        _set_default_dtype(dtype)
+    function = pickle.loads(pickled)
+    if elsewhere:
+        _reseed()
+
+    def caller(argument: bytes) -> Outcome:
+        started = time.monotonic()
+        status, result = attempt(function, pickle.loads(argument))
+        sys.stdout.flush()
+        if status == "raised":
+            time.sleep(min(time.monotonic() - started, LAST_GASP))
+            result = portable(result)
+        return status, cloudpickle.dumps(result)
+
+    return caller
 
 
-def noted(note: list[str], job: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    """Do a job on a Dask worker, unless the scheduler has its outcome from a worker that has since died."""
-    from distributed import get_client
-
-    client = get_client()
-    starts, outcome = client.get_metadata(note, None) or (0, None)
-    if outcome is None:
-        client.set_metadata(note, (starts + 1, None))
-        outcome = job(*arguments)
-        client.set_metadata(note, (starts + 1, outcome))
-    return outcome
+def attempt(function: Callable[[Any], Any], argument: Any) -> Outcome:
+    try:
+        return "returned", function(argument)
+    except Exception as error:
+        return "raised", error
+    except SystemExit as error:
+        return "raised", RuntimeError(repr(error))
 
 
-def attempt(function: Callable[[Any], Any], argument: Any, time_limit: float | None) -> Outcome:
-    """`("returned", value)`, `("raised", error)`, or `("late", None)` with the call left behind."""
-    outcomes: list[Outcome] = []
+def portable(error: Exception) -> Exception:
+    """An error that survives pickling, with its traceback as a note."""
+    where = "In the worker:\n" + "".join(traceback.format_exception(error))
+    try:
+        error = pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        error = RuntimeError(repr(error))
+    error.add_note(where)
+    return error
 
-    def work() -> None:
-        try:
-            outcomes.append(("returned", function(argument)))
-        except Exception as error:
-            outcomes.append(("raised", error))
-        except SystemExit as error:
-            outcomes.append(("raised", RuntimeError(repr(error))))
 
-    if time_limit is None:
-        work()
-    else:
-        thread = threading.Thread(target=work, daemon=True)
-        thread.start()
-        thread.join(time_limit)
-    return outcomes[0] if outcomes else ("late", None)
+def this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def numpy_generator() -> Any:
+    """The generator behind the functions of `np.random`."""
+    import numpy as np
+
+    return np.random.normal.__self__  # type: ignore[attr-defined]
+
+
+def _set_default_dtype(name: str) -> None:
+    if name != _shelf().dtype:
+        import torch
+
+        torch.set_default_dtype(getattr(torch, name))
+        _shelf().dtype = name
+
+
+def _reseed() -> None:
+    """Workers that were forked, or that ran a script which sets a seed, would all draw the same noise."""
+    random.seed()
+    if "numpy.random" in sys.modules:
+        numpy_generator().seed()
+    if "torch" in sys.modules:
+        sys.modules["torch"].seed()
 
 
 def _shelf() -> Any:
     # Code that travels by value gets new globals each time, so what must last lives in a module of its own.
-    blank = types.ModuleType("_torchis_worker")
-    vars(blank).update(held={}, lock=threading.Lock())
+    # A fork starts a new one, as it cannot use the locks and processes of its parent.
+    blank = types.ModuleType(f"_torchis_worker_{os.getpid()}")
+    vars(blank).update(held={}, lock=threading.Lock(), dtype="float32")
     return sys.modules.setdefault(blank.__name__, blank)
