@@ -28,12 +28,12 @@ def biased_draws(n, dim):
     return 0.3 + 1.2 * Random(0).normal(n, dim)
 
 
-def reweight(points, kernel):
+def reweight(points, kernel, **options):
     if kernel == "energy":
         given = {"log_density": -points.square().sum(1) / 2, "method": MinimumEnergyWeights()}
     else:
         given = {"score": -points, "method": SteinWeights(kernel=kernel)}
-    return torchis.reweight(points, **given, progress=False)
+    return torchis.reweight(points, **given, **options, progress=False)
 
 
 def matrix_of(points, kernel):

@@ -31,6 +31,7 @@ def weigh(method, points=POINTS, log_density=None, score=None):
 
 def assert_same(samples, other, slack=1e-3):
     assert (samples.weights - other.weights).abs().sum() < slack
+    assert (other.weights - 1 / len(other)).abs().sum() > 0.3  # Equal weights would pass any such test.
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -39,6 +40,16 @@ def test_biased_draws_get_much_closer_to_the_target(method):
     assert samples.mean.abs().max() < 2 / math.sqrt(len(POINTS))
     assert (samples.cov.diagonal() - 1).abs().max() < 3 * math.sqrt(2 / len(POINTS))
     assert samples.discrepancy_after < samples.discrepancy_before
+    assert samples.reliable
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_weights_follow_the_targets_place_and_width(method):
+    points, mean, sd = 1.6 * Random(1).normal(600, 2), torch.tensor([0.5, -0.3]), torch.tensor([0.7, 1.0])
+    samples = weigh(method, points, normal((points - mean) / sd), (mean - points) / sd**2)
+    assert ((samples.mean - mean) / sd).abs().max() < 2 / math.sqrt(600)
+    shrinkage = 0.93 if method == "energy" else 1  # Its known bias in two dimensions.
+    assert (samples.cov.diagonal().sqrt() / sd - shrinkage).abs().max() < 2 / math.sqrt(2 * 600)
 
 
 def test_every_form_of_input_gives_the_same_weights():
@@ -107,7 +118,7 @@ def test_impossible_rows_get_no_weight(method):
         method, POINTS, normal(POINTS).where(~gone, -math.inf), -POINTS.where(~gone[:, None], math.nan)
     )
     assert not samples.weights[gone].any()
-    assert samples.mean.abs().max() < 0.2
+    assert samples.mean.abs().max() < 0.2 < POINTS[~gone].mean(0).min()
 
 
 @pytest.mark.parametrize("method", ["energy", "stein"])
@@ -127,9 +138,12 @@ def test_awkward_shapes_and_spreads_work(method, shape, sd):
     points = sd * Random(0).normal(*shape)
     samples = weigh(method, points, normal(points.reshape(shape[0], -1)))
     assert float(samples.weights.sum()) == pytest.approx(1)
-    assert not samples.gap > 1e-4
     assert samples.doubts or len(points) > 5
-    assert method == "kde" or not samples.discrepancy_after > samples.discrepancy_before
+    if method != "kde" and len(points) > 1:  # Only then is anything minimised.
+        assert samples.gap <= 1e-4
+        assert samples.discrepancy_after <= samples.discrepancy_before
+    if len(points) > 5 and sd == 1:
+        assert samples.doubts if method == "energy" else samples.cov.item() == pytest.approx(1, abs=0.25)
 
 
 def test_bounds_restore_steins_identity():
