@@ -1,6 +1,6 @@
 """A prior as independent factors on a result's columns, so that some can be exchanged for others."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +16,30 @@ _REACH = 4.0  # In prior sds. A run's first points and its climbs cover no more.
 
 
 @dataclass(frozen=True)
-class Factor:
-    """The prior of some `columns`, with `dim` degrees of freedom."""
+class Group:
+    """The `columns` of one factor of a prior, with `dim` degrees of freedom.
 
-    columns: tuple[int, ...]
+    Attributes:
+        stands_in: Whether the true prior is hidden in the likelihood, as for some Pyro sites.
+    """
+
+    columns: list[int]
     dim: int
-    log_density: Callable[[Tensor], Tensor]
+    stands_in: bool
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """Its log-density in the user's parameters: from whole rows, `(n, D)`, to `(n,)`."""
-        return self.log_density(points[:, list(self.columns)])
+
+@dataclass(frozen=True)
+class Factor:
+    """The block `name` of a `prior`, whose columns lie at these `places` among a result's."""
+
+    prior: Prior
+    places: list[int]
+    name: str
+
+    @property
+    def group(self) -> Group:
+        block = self.prior.blocks[self.name]
+        return Group(self.places[self.prior.columns[self.name]], block.dim, block.stands_in)
 
 
 @dataclass(frozen=True)
@@ -33,30 +47,28 @@ class PriorRecord:
     """What `with_prior` needs of a result's prior. It is all numbers, so it can be saved.
 
     Attributes:
-        groups: The columns of each of `G` factors.
-        dims: Their degrees of freedom.
+        groups: One for each of `G` factors.
         log_densities: Each factor's, at the `samples` and then at the `evaluated` points, `(n, G)`.
         explored: The range of each column that the run could have reached, `(D, 2)`.
         model_width: How many of the columns are the model's. The rest are nuisance parameters.
     """
 
-    groups: tuple[tuple[int, ...], ...]
-    dims: tuple[int, ...]
+    groups: list[Group]
     log_densities: Tensor
     explored: Tensor
     model_width: int
 
-    @classmethod
-    def of(cls, factors: list[Factor], points: Tensor, explored: Tensor, model_width: int) -> "PriorRecord":
-        values = torch.stack([factor(points) for factor in factors], 1)
-        return cls(
-            tuple(f.columns for f in factors), tuple(f.dim for f in factors), values, explored, model_width
-        )
+
+def factors_of(prior: Prior, places: Iterable[int]) -> list[Factor]:
+    places = list(places)
+    return [Factor(prior, places, name) for name in prior.blocks]
 
 
-def factors_of(prior: Prior, columns: list[int]) -> list[Factor]:
-    """The factors of a prior whose own columns are these of a result's."""
-    raise NotImplementedError
+def log_densities(factors: list[Factor], points: Tensor) -> Tensor:
+    """Each factor's log-density in the user's parameters: `(n, D)` to `(n, G)`."""
+    priors = {factor.prior: factor.places for factor in factors}
+    values = {prior: prior.log_densities(points[:, places]) for prior, places in priors.items()}
+    return torch.stack([values[factor.prior][factor.name] for factor in factors], 1)
 
 
 def reach_of(prior: Prior, device: torch.device) -> Tensor:

@@ -13,7 +13,7 @@ from torchis.history import History
 from torchis.parts import Feature
 from torchis.result.best_fit import peak
 from torchis.result.emulation import Neighbourhood
-from torchis.result.factors import Factor, PriorRecord, factors_of, reach_of
+from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of
 from torchis.result.predictions import Predicted, Predictor, Simulated
 from torchis.result.scales import Scales
 from torchis.samples import WeightedSamples
@@ -25,6 +25,7 @@ _STARTING_DRAWS = 1000
 # A saved result keeps new data and pointwise log-likelihoods for as many draws as these allow.
 _LEAST_KEPT, _MOST_KEPT, _NUMBERS_KEPT = 100, 1000, 500_000
 _MOST_SIMULATED = 50_000_000
+_AT_BOUND = 1e-3  # A range that ends this near a bound, for its width, counts as reaching it.
 _NO_OUTPUTS = "its target has no outputs. A ForwardTarget has them, as do most Pyro models"
 _OLD = (
     "it was saved without them, by an earlier release. Reopen the run's directory, or run with `evaluations=`"
@@ -161,8 +162,10 @@ class Live:
         points = torch.cat([self.samples.points, self.evaluated])
         bounds = self.scales.bounds.to(points)
         reached = torch.cat([reach_of(self.target.prior, points.device).T, self.history.points, points])
-        explored = bounds.where(bounds.isfinite(), torch.stack([reached.amin(0), reached.amax(0)], 1))
-        return PriorRecord.of(self._factors, points, explored, self._model_width)
+        reach = torch.stack([reached.amin(0), reached.amax(0)], 1)
+        explored = bounds.where((bounds - reach).abs() < _AT_BOUND * reach.diff(), reach)
+        groups = [factor.group for factor in self._factors]
+        return PriorRecord(groups, log_densities(self._factors, points), explored, self._model_width)
 
     @property
     def predictions(self) -> Predictions:
@@ -179,8 +182,8 @@ class Live:
         self, new: list[Factor], record: PriorRecord, scales: Scales, samples: WeightedSamples
     ) -> "Live":
         """The same run under a prior in which the `new` factors replace those of their columns."""
-        columns = {column for factor in new for column in factor.columns}
-        factors = [factor for factor in self._factors if columns.isdisjoint(factor.columns)] + new
+        columns = set(new[0].places)
+        factors = [factor for factor in self._factors if columns.isdisjoint(factor.group.columns)] + new
         return replace(self, samples=samples, changed=(factors, record, scales))
 
     @cached_property
@@ -234,11 +237,11 @@ class Live:
         return (
             self.changed[0]
             if self.changed
-            else factors_of(self.target.prior, [*range(self.target.layout.width)])
+            else factors_of(self.target.prior, range(self.target.layout.width))
         )
 
     def _log_prior(self, points: Tensor) -> Tensor:
-        return torch.stack([factor(points) for factor in self._factors]).sum(0)
+        return log_densities(self._factors, points).sum(1)
 
     @cached_property
     def _model_width(self) -> int:

@@ -17,7 +17,7 @@ class Scales:
 
     @classmethod
     def of(cls, prior: Prior) -> "Scales":
-        return cls.unknown(prior.layout.width)
+        return cls(prior.bounds, torch.tensor(prior.log_uniform, device="cpu"))
 
     @classmethod
     def within(cls, low: Tensor, high: Tensor) -> "Scales":

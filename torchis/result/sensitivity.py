@@ -11,7 +11,7 @@ from torchis._labels import listed
 from torchis._random import Random
 from torchis._tensors import log_standard_normal
 from torchis.diagnostics.verdict import Doubt, heavy_tailed
-from torchis.result.factors import Factor, PriorRecord, factors_of, reach_of, read_new_prior
+from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of, read_new_prior
 from torchis.result.scales import Scales
 from torchis.samples import WeightedSamples
 from torchis.targets.prior import Prior
@@ -37,9 +37,8 @@ def with_prior(result: "Result", given: Any) -> "Result":
     bounds, logarithmic = result.scales.bounds.clone(), result.scales.logarithmic.clone()
     own = Scales.of(prior)
     bounds[columns], logarithmic[columns] = own.bounds, own.logarithmic
-    limits = bounds.to(points)
-    fresh = PriorRecord.of(new, points, old.explored.clamp(limits[:, :1], limits[:, 1:]), old.model_width)
-    log_ratios = fresh.log_densities.sum(1) - old.log_densities[:, replaced].sum(1)
+    fresh = log_densities(new, points)
+    log_ratios = fresh.sum(1) - old.log_densities[:, replaced].sum(1)
     log_ratios = log_ratios.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     samples, shift, error = _tilted(before, log_ratios[: len(before)])
     evaluated = _tilted(result.evaluated, log_ratios[len(before) :])[0]
@@ -49,11 +48,12 @@ def with_prior(result: "Result", given: Any) -> "Result":
     rows = torch.cat(
         [rows[: len(samples)], rows[len(before) :][: len(evaluated)]]
     )  # Either may be empty now.
-    record = replace(
-        fresh,
-        groups=(*(old.groups[group] for group in kept), *fresh.groups),
-        dims=(*(old.dims[group] for group in kept), *fresh.dims),
-        log_densities=torch.cat([old.log_densities[:, kept], fresh.log_densities], 1)[rows],
+    limits = bounds.to(points)
+    record = PriorRecord(
+        [old.groups[index] for index in kept] + [factor.group for factor in new],
+        torch.cat([old.log_densities[:, kept], fresh], 1)[rows],
+        old.explored.clamp(limits[:, :1], limits[:, 1:]),
+        old.model_width,
     )
     scales = Scales(bounds, logarithmic)
     doubts = _unexplored(result, prior, columns, samples, scales) + _too_few(before, samples)
@@ -80,16 +80,22 @@ def _replaced(
     old: PriorRecord, new: list[Factor], prior: Prior, columns: list[int], names: list[str]
 ) -> list[int]:
     """The old factors that the new ones stand in for. Both must be densities on one space."""
-    replaced = [index for index, group in enumerate(old.groups) if set(group) & set(columns)]
-    if left := [names[k] for index in replaced for k in old.groups[index] if k not in columns]:
+    replaced = [index for index, group in enumerate(old.groups) if set(group.columns) & set(columns)]
+    before, after = [old.groups[index] for index in replaced], [factor.group for factor in new]
+    if hidden := [names[k] for group in before + after if group.stands_in for k in group.columns]:
+        raise ValueError(
+            f"The Pyro model's prior of {listed(dict.fromkeys(hidden))} can be computed only by running the "
+            "model, so it cannot be exchanged here. Name only other sites, or run the changed model."
+        )
+    if left := [names[k] for group in before for k in group.columns if k not in columns]:
         raise ValueError(
             f"The old prior ties {listed(left)} to the parameters that you named. Give a new prior for all "
-            "of them: for a Pyro model, the `PyroTarget` of the changed model."
+            "of them."
         )
     was, now = old.explored[columns], reach_of(prior, old.explored.device)
     fixed = (was[:, 0] == was[:, 1]) | (now[:, 0] == now[:, 1])
     differ = [names[columns[k]] for k in (fixed & (was != now).any(1)).nonzero()[:, 0].tolist()]
-    if differ or sum(old.dims[index] for index in replaced) != sum(factor.dim for factor in new):
+    if differ or sum(group.dim for group in before) != sum(group.dim for group in after):
         raise ValueError(
             f"The two priors fix or constrain {listed(differ or [names[k] for k in columns])} differently, "
             "so no weights lead from one to the other. Run again under the new prior."

@@ -16,7 +16,7 @@ from torchis.diagnostics.verdict import Doubt
 from torchis.estimate import Milestone
 from torchis.history import History, Stage
 from torchis.layout import Layout
-from torchis.result.factors import PriorRecord
+from torchis.result.factors import Group, PriorRecord
 from torchis.result.origin import Predictions, Stored
 from torchis.result.predictions import Predicted, Simulated
 from torchis.result.result import Result
@@ -125,7 +125,7 @@ def _result(header: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
 def _origin_header(origin: Stored) -> dict[str, Any]:
     header: dict[str, Any] = {"lacks": dict(origin.lacks), "outputs": origin.outputs}
     if (record := origin.record) is not None:
-        header["prior"] = {"groups": record.groups, "dims": record.dims, "model_width": record.model_width}
+        header["prior"] = {"groups": [*map(vars, record.groups)], "model_width": record.model_width}
     if (fit := origin.fit) is not None:
         sets = {name: [*map(_written_axis, predicted.labels)] for name, predicted in fit.sets.items()}
         header["predictions"] = {"sets": sets, "doubts": [vars(doubt) for doubt in fit.doubts]}
@@ -148,10 +148,8 @@ def _origin(header: dict[str, Any], tensors: dict[str, Tensor]) -> Stored:
 
     record = fit = None
     if prior := header.get("prior"):
-        groups = tuple(map(tuple, prior["groups"]))
-        record = read(
-            PriorRecord, "prior", groups=groups, dims=tuple(prior["dims"]), model_width=prior["model_width"]
-        )
+        groups = [Group(**group) for group in prior["groups"]]
+        record = read(PriorRecord, "prior", groups=groups, model_width=prior["model_width"])
     if named := header.get("predictions"):
         sets = {
             name: read(Predicted, f"predictions.{i}", labels=tuple(map(_read_axis, axes)))
