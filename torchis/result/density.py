@@ -11,8 +11,7 @@ from torchis.samples import WeightedSamples
 _NORMAL_DECILE_GAP = 0.294
 _CELLS_A_WIDTH = 3
 _FINEST = {1: 300, 2: 120}  # The most kernel widths along an axis, by dimension.
-# Where the density is below each share of its median, the kernel is so many times wider.
-_WIDENING = {np.inf: 1.0, 0.7: 1.35, 0.3: 1.8, 0.1: 2.4}
+_WIDTH = 0.9  # Of the kernel, times the size to the power -1 / (8 + D), the rate once its bias is corrected.
 
 
 def bulk(samples: WeightedSamples) -> np.ndarray:
@@ -50,9 +49,10 @@ class Density:
         points = (array(samples.points) - low) @ shear
         flat = WeightedSamples(points, weights)
         first, last = bulk(flat)
-        width = _local_scale(flat) * _distinct_size(points, weights) ** (-1 / (4 + dim))
+        size = _distinct_size(points, weights)
+        width = _local_scale(flat) * _WIDTH * size ** (-1 / (8 + dim))
         width = np.maximum(width, np.maximum((last - first) / _FINEST[dim], 1e-3 * (high - low)))
-        first, last, cell = first - 5 * width, last + 5 * width, width / _CELLS_A_WIDTH
+        first, last, cell = first - 3 * width, last + 3 * width, width / _CELLS_A_WIDTH
         edges = [np.arange(*ends) for ends in zip(first, last + cell, cell, strict=True)]
         centres = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), -1)
         grid = centres @ np.linalg.inv(shear) + low
@@ -60,24 +60,17 @@ class Density:
         if bounds is not None:
             allowed *= ((grid >= bounds[:, 0]) & (grid <= bounds[:, 1])).all(-1)
 
-        def smoothed(shares: np.ndarray, factor: float) -> np.ndarray:
-            counts = np.histogramdd(points, edges, weights=shares)[0] / cell.prod()
-            spread, inside = (
-                scipy.ndimage.gaussian_filter(each, factor * _CELLS_A_WIDTH, mode="nearest")
-                for each in (counts, allowed)
-            )
-            return spread / np.maximum(inside, 0.2)  # A kernel loses its part beyond a bound.
+        def blurred(values: np.ndarray) -> np.ndarray:
+            return scipy.ndimage.gaussian_filter(values, _CELLS_A_WIDTH, mode="nearest")
 
-        def at_samples(heights: np.ndarray) -> WeightedSamples:
-            places = ((points - first) / cell - 0.5).T
-            return WeightedSamples(scipy.ndimage.map_coordinates(heights, places, order=1)[:, None], weights)
-
-        # Abramson's rule in steps: wider kernels where the points are sparse, so that tails are smooth.
-        pilot = at_samples(smoothed(weights, 1.5))
-        relative = array(pilot.points[:, 0]) / max(float(pilot.quantile(0.5)), 1e-300)
-        steps = sum(relative < share for share in _WIDENING) - 1
-        heights = sum(smoothed(weights * (steps == i), factor) for i, factor in enumerate(_WIDENING.values()))
-        return cls(np.moveaxis(grid, -1, 0), np.asarray(heights), at_samples(np.asarray(heights)))
+        counts = np.histogramdd(points, edges, weights=weights)[0] / cell.prod()
+        inside = np.maximum(blurred(allowed), 0.2)  # A kernel loses its part beyond a bound.
+        rough = blurred(counts) / inside
+        # Jones, Linton and Nielsen's correction sharpens it again, which is what lets the kernel be wide.
+        heights = rough * blurred(counts / np.maximum(rough, 1e-300)) / inside
+        heights *= counts.sum() / max((heights * allowed).sum(), 1e-300)
+        at_samples = scipy.ndimage.map_coordinates(heights, ((points - first) / cell - 0.5).T, order=1)
+        return cls(np.moveaxis(grid, -1, 0), heights, WeightedSamples(at_samples[:, None], weights))
 
     def levels(self, masses: tuple[float, ...]) -> np.ndarray:
         """The heights above which these shares of the samples lie, in rising order.

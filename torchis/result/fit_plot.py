@@ -161,7 +161,8 @@ def _draw_residuals(axes: "Axes", series: _Series, colour: Any) -> None:
     axes.axhline(0, color=colour, linewidth=1)
     _draw_dots(axes, series.x, residuals)
     reach = 1.15 * np.nanmax(np.abs([*residuals, 1e-300 if series.sd is None else 2.5]))
-    axes.set(ylim=(-reach, reach), ylabel="residual" if series.sd is None else "residual / sd")
+    axes.set(ylim=(-reach, reach), ylabel="residual" if series.sd is None else "residual\n(sds)")
+    axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
 
 
 def _tidy_dates(axes: "Axes") -> None:

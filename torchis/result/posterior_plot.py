@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,13 +76,15 @@ def plot_posterior(
     assert figure is not None
     places = {column: corner.names.index(names[column]) for column in shown}
     colour = PALETTE[len(corner.layers) % len(PALETTE)] if colour is None else colour
-    doubts = (*posterior.doubts, *posterior.derived.doubts(derived))
+    doubts = [
+        replace(d, name=f"{d.name} of {key}") for key in derived for d in posterior.derived.doubts([key])
+    ]
     _draw(corner, columns, places, colour)
     for column, place in places.items():
         _mark(corner, place, marks[column])
     corner.labels |= {places[column]: text for column, text in texts.items() if column in places}
     corner.layers.append((colour, label, posterior.reliable))
-    flag(figure, doubts)
+    flag(figure, (*posterior.doubts, *doubts))
     _finish(figure, corner)
     return figure
 

@@ -29,6 +29,7 @@ def set_ticks(axis: "Axis", most: int) -> int:
             ticks = np.array(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(first, last))
             if len(ticks := ticks[(ticks >= first) & (ticks <= last)]) >= 2:
                 break
+        axis.set_minor_locator(ticker.NullLocator())
         ticks = np.where(np.abs(ticks) < 1e-9 * (high - low), 0.0, ticks)
     # An offset or a multiplier would be drawn over the next panel.
     largest = np.abs(ticks).max(initial=0)
