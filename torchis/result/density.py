@@ -10,8 +10,9 @@ from torchis.samples import WeightedSamples
 
 _NORMAL_DECILE_GAP = 0.294
 _CELLS_A_WIDTH = 3
-_FINEST = {1: 300, 2: 120}  # The most kernel widths along an axis, by dimension.
+_FINEST = {1: 300, 2: 80}  # The most kernel widths along an axis, by dimension.
 _WIDTH = 0.9  # Of the kernel, times the size to the power -1 / (8 + D), the rate once its bias is corrected.
+_BROADER, _FEW_POINTS = 2.5, 40
 
 
 def bulk(samples: WeightedSamples) -> np.ndarray:
@@ -52,22 +53,20 @@ class Density:
         size = _distinct_size(points, weights)
         width = _local_scale(flat) * _WIDTH * size ** (-1 / (8 + dim))
         width = np.maximum(width, np.maximum((last - first) / _FINEST[dim], 1e-3 * (high - low)))
-        first, last, cell = first - 3 * width, last + 3 * width, width / _CELLS_A_WIDTH
+        first, last, cell = first - 5 * width, last + 5 * width, width / _CELLS_A_WIDTH
         edges = [np.arange(*ends) for ends in zip(first, last + cell, cell, strict=True)]
         centres = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), -1)
         grid = centres @ np.linalg.inv(shear) + low
         allowed = np.ones(grid.shape[:-1])
         if bounds is not None:
-            allowed *= ((grid >= bounds[:, 0]) & (grid <= bounds[:, 1])).all(-1)
-
-        def blurred(values: np.ndarray) -> np.ndarray:
-            return scipy.ndimage.gaussian_filter(values, _CELLS_A_WIDTH, mode="nearest")
+            room = np.minimum(grid - bounds[:, 0], bounds[:, 1] - grid)
+            allowed *= (room / (cell @ np.abs(np.linalg.inv(shear))) + 0.5).clip(0, 1).prod(-1)
 
         counts = np.histogramdd(points, edges, weights=weights)[0] / cell.prod()
-        inside = np.maximum(blurred(allowed), 0.2)  # A kernel loses its part beyond a bound.
-        rough = blurred(counts) / inside
-        # Jones, Linton and Nielsen's correction sharpens it again, which is what lets the kernel be wide.
-        heights = rough * blurred(counts / np.maximum(rough, 1e-300)) / inside
+        fine, broad = (_smoothed(counts, allowed, factor * _CELLS_A_WIDTH) for factor in (1, _BROADER))
+        # Where a kernel holds few points, as in a long tail, a broader one takes over.
+        held = size * broad * np.prod(2 * np.sqrt(np.pi) * width)
+        heights = broad + (fine - broad) * held**2 / (held**2 + _FEW_POINTS**2)
         heights *= counts.sum() / max((heights * allowed).sum(), 1e-300)
         at_samples = scipy.ndimage.map_coordinates(heights, ((points - first) / cell - 0.5).T, order=1)
         return cls(np.moveaxis(grid, -1, 0), heights, WeightedSamples(at_samples[:, None], weights))
@@ -78,6 +77,17 @@ class Density:
         They are read at the samples, since the smoothed density is wider than the posterior.
         """
         return np.unique(array(self.at_samples.quantile([1 - mass for mass in masses])))
+
+
+def _smoothed(counts: np.ndarray, allowed: np.ndarray, cells: float) -> np.ndarray:
+    """A Gaussian blur, sharpened by Jones, Linton and Nielsen's correction, which lets the kernel be wide."""
+
+    def blurred(values: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.gaussian_filter(values, cells, mode="nearest")
+
+    inside = np.maximum(blurred(allowed), 0.2)  # A kernel loses its part beyond a bound.
+    rough = blurred(counts) / inside
+    return rough * blurred(counts / np.maximum(rough, 1e-300)) / inside
 
 
 def _local_scale(samples: WeightedSamples) -> np.ndarray:

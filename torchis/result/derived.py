@@ -164,7 +164,8 @@ def _source_of(name: str, samples: WeightedSamples, history: History, scales: Sc
 
 def _best_emulator(around: Neighbourhood, calls: Tensor, values: Tensor) -> tuple[Callable, float]:
     """An emulator of the values or of their logs, whichever predicts better, and its relative error."""
-    draws = around.samples.draws(_SPREAD_DRAWS)
+    draws = around.samples.draws(_SPREAD_DRAWS if values.shape[1] <= MOST_EXPORTED else _SPREAD_DRAWS // 8)
+    judged = slice(None, None, math.ceil(values.shape[1] / MOST_EXPORTED))
     # The elements of a short vector may differ in their units.
     unit = values.abs().median(0).values
     unit = unit.where(unit > 0, 1.0)
@@ -179,9 +180,9 @@ def _best_emulator(around: Neighbourhood, calls: Tensor, values: Tensor) -> tupl
 
         seen = values[emulator.rows]
         constant = (seen == seen[0]).all(0) & (len(seen) > 1)
-        errors = (unit * outward(emulator.held_out()) - seen).where(~constant, 0.0)
+        errors = (unit * outward(emulator.held_out()) - seen).where(~constant, 0.0)[:, judged]
         # By quantiles, since a bad emulator must not excuse itself by a few wild predictions.
-        low, high = WeightedSamples(emulate(draws)).quantile([0.16, 0.84])
+        low, high = WeightedSamples(emulate(draws)[:, judged]).quantile([0.16, 0.84])
         relative = emulator.relative_error(errors, (high - low) / 2)
         return emulate, float(relative.max() if len(relative) <= MOST_SHOWN else relative.quantile(0.9))
 

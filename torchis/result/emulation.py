@@ -15,7 +15,7 @@ LARGEST_ERROR = 0.2  # Of a value's sd. Added in quadrature, that widens an inte
 _DRAWS = 500  # They mark where the posterior lies.
 _REACH = 4.0  # Calls within this many posterior sds of a draw, for each root of a dimension, are learned.
 _LEAST_CALLS_A_DIMENSION, _MOST_CALLS = 8, 400
-_FOLDS = 10
+_LEAST_FOLDS, _MOST_FOLDS, _FOLD_NUMBERS = 3, 10, 10_000_000  # Each fold costs a solve for every value.
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,9 @@ class LocalEmulator:
         """Its prediction at each of its calls, `(k, m)`, made without that call. NaN if it has only one."""
         whole = self._emulator
         predicted = torch.full_like(whole.outputs, torch.nan)
-        folds = torch.arange(len(predicted), device=predicted.device) % _FOLDS
-        for fold in range(min(_FOLDS, len(predicted)) if len(predicted) > 1 else 0):
+        count = min(max(_FOLD_NUMBERS // predicted.numel(), _LEAST_FOLDS), _MOST_FOLDS, len(predicted))
+        folds = torch.arange(len(predicted), device=predicted.device) % count
+        for fold in range(count if len(predicted) > 1 else 0):
             out = folds == fold
             rest = ForwardEmulator((whole.points[~out], whole.outputs[~out]), lengths=whole.lengths)
             predicted[out] = rest(whole.points[out])

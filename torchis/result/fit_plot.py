@@ -72,7 +72,9 @@ def plot_fit(
             axes = figure.add_subplot(cells[2 * row + 1, column], sharex=axes)
             _draw_residuals(axes, each, colour)
         axes.set_xlabel(each.xlabel, **AS_TEXT) if xlabel is None else axes.set_xlabel(xlabel)
-        if each.x.dtype.kind == "M":
+        if len(each.x) == 1 and x is None:
+            axes.set(xticks=[], xlabel="")
+        elif each.x.dtype.kind == "M":
             _tidy_dates(axes)
     figure.align_ylabels()
     flag(figure, doubts)
@@ -174,4 +176,6 @@ def _tidy_dates(axes: "Axes") -> None:
 
 def _draw_dots(axes: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     size = float(np.clip(25 / math.sqrt(len(x)), 0.6, 3.5))
-    axes.plot(x, y, "o", color="black", ms=size, markeredgewidth=0, rasterized=len(x) > _MOST_DOTS, **style)
+    if len(x) > _MOST_DOTS:  # Pale and underneath, or they would hide the model.
+        style |= {"color": "0.65", "zorder": 0.5, "rasterized": True}
+    axes.plot(x, y, "o", ms=size, markeredgewidth=0, **{"color": "black"} | style)

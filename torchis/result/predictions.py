@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torchis._kernels.gram import spans
 from torchis._random import Random
 from torchis.diagnostics.verdict import Doubt
 from torchis.history import History
@@ -12,9 +13,9 @@ from torchis.result.emulation import LARGEST_ERROR, LocalEmulator, Neighbourhood
 from torchis.targets import Target
 from torchis.targets.comparison import OUTPUT, Labels
 
-_LEVELS = (0.025, 0.975)
+_TAIL = 0.025
 _LEAST_DRAWS, _MOST_DRAWS, _NUMBERS = 200, 4000, 1_000_000  # The bands take as many draws as these allow.
-_CHUNK = 2_000_000
+_CHUNK = 500_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Predictor:
         self._width = outputs.shape[1]
 
         rows = self._samples.choose(min(max(_NUMBERS // self._width, _LEAST_DRAWS), _MOST_DRAWS))
-        expected, replicates = self._each(rows, "expected"), self._each(rows, "replicate")
+        expected, replicates = self._each(rows, ("expected", "replicate"), 0)
         observed: dict[str, Tensor | None] = dict(self._comparison.observed)
         shapes = {name: data.shape for name, data in self._comparison.observed.items()}
         truth, held_out = outputs[self._emulator.rows], self._emulator.held_out()
@@ -101,20 +102,23 @@ class Predictor:
 
     def simulate(self, rows: Tensor, seed: int | None) -> Simulated:
         seed = Random(seed).next_seed()
-        return Simulated(rows, self._each(rows, "replicate", seed), self._each(rows, "pointwise"))
+        return Simulated(rows, *self._each(rows, ("replicate", "pointwise"), seed))
 
-    def _each(self, rows: Tensor, method: str, seed: int = 0) -> Tensor | None:
-        """A method of the comparison at these rows of the samples, a chunk at a time."""
-        parts = []
-        for count, points in enumerate(self._samples.points[rows].split(max(1, _CHUNK // self._width))):
-            seeds = (seed + count,) if method == "replicate" else ()
-            part = getattr(self._comparison, method)(
-                self._emulator(points), self._prior.to_latent(points), *seeds
-            )
-            if part is None:
-                return None
-            parts.append(part)
-        return torch.cat(parts)
+    def _each(self, rows: Tensor, methods: tuple[str, ...], seed: int) -> list[Tensor | None]:
+        """Some methods of the comparison at these rows of the samples, a chunk at a time."""
+        results: list[Tensor | None] = [None] * len(methods)
+        for span in spans(len(rows), max(1, _CHUNK // self._width)):
+            points = self._samples.points[rows[span]]
+            arguments = self._emulator(points), self._prior.to_latent(points)
+            for index, method in enumerate(methods):
+                seeds = (seed + span.start,) if method == "replicate" else ()
+                if (part := getattr(self._comparison, method)(*arguments, *seeds)) is not None:
+                    whole = results[index]
+                    whole = results[index] = (
+                        part.new_empty(len(rows), part.shape[1]) if whole is None else whole
+                    )
+                    whole[span] = part
+        return results
 
     def _judge(self, errors: Tensor, sd: Tensor) -> tuple[Doubt, ...]:
         counted = sd > 0  # Not at gaps.
@@ -128,9 +132,13 @@ class Predictor:
 
 
 def _band(draws: Tensor) -> Tensor:
-    ranks = [round(level * (len(draws) + 1)) for level in _LEVELS]
-    columns = draws.T.contiguous()
-    return torch.stack([columns.kthvalue(rank, 1).values for rank in ranks])
+    """The ends of each column's 95% interval, `(2, k)`. They are NaN at gaps."""
+    tail = round(_TAIL * (len(draws) + 1))
+    ends = [
+        torch.stack([part.topk(tail, 1, largest=upper).values[:, -1] for upper in (False, True)])
+        for part in (columns.T.contiguous() for columns in draws.split(max(1, _CHUNK // len(draws)), 1))
+    ]
+    return torch.cat(ends, 1)
 
 
 def _split(flat: Tensor | None, shapes: dict[str, torch.Size]) -> dict:
@@ -139,5 +147,5 @@ def _split(flat: Tensor | None, shapes: dict[str, torch.Size]) -> dict:
         return dict.fromkeys(shapes)
     parts = flat.split([shape.numel() for shape in shapes.values()], -1)
     return {
-        name: part.reshape(*flat.shape[:-1], *shapes[name]) for name, part in zip(shapes, parts, strict=True)
+        name: part.reshape(flat.shape[:-1] + shapes[name]) for name, part in zip(shapes, parts, strict=True)
     }

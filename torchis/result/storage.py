@@ -84,7 +84,7 @@ def _arrays(result: Result) -> dict[str, Any]:
     for name, samples in ("samples", result.samples), ("evaluated", result.evaluated):
         tensors |= {f"{name}.points": samples.points, f"{name}.weights": samples.weights}
     return {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | {
-        "header": np.array(json.dumps(header)),
+        "header": np.array(json.dumps(header, default=str)),
         "evidence": np.array([result.log_evidence, result.log_evidence_error], float),
         "diagnostics": np.array([float(value) for value in result.diagnostics.values()]),
         "trace": np.array([list(vars(step).values()) for step in result.trace], float).reshape(-1, 3),
