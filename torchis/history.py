@@ -1,6 +1,6 @@
 """What was asked for and what came back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol
 
@@ -105,6 +105,37 @@ class Evaluations:
         )
 
 
+class Derived(Mapping[str, Tensor]):
+    """Some `rows` of each of the `columns`, gathered only when one is read, since outputs can be large."""
+
+    def __init__(self, columns: Mapping[str, Tensor], rows: Tensor) -> None:
+        self._columns, self._rows = columns, rows
+
+    def of_rows(self, rows: Tensor | slice) -> "Derived":
+        return Derived(self._columns, self._rows[rows])
+
+    def __getitem__(self, name: str) -> Tensor:
+        column, rows = self._columns[name], self._rows
+        if rows.ndim == 1 and len(rows) and not rows.is_meta and (rows.diff() == 1).all():
+            return column[rows[0] : rows[-1] + 1]
+        return column[rows]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._columns))  # A worker's thread may be adding one.
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Derived":
+        return Derived(self._columns, self._rows.clone())
+
+
 @dataclass(frozen=True)
 class History:
     """Every point of a run, in the order asked. Index it with a mask to get a part of it.
@@ -124,7 +155,7 @@ class History:
         fresh: False where no call was needed, because the point is a repeat or its prior is zero, `(n,)`.
         failed: Which calls failed and count as impossible, `(n,)`.
         stages: Where the points came from.
-        derived: Other values that the likelihood returned, by name, `(n, ...)`.
+        derived: Other values that the likelihood returned, by name, `(n, ...)`. Do not write into them.
         score: Gradient of `log_density`, `(n, d)`, for weight solvers that need it.
 
     Example:
@@ -167,9 +198,11 @@ class History:
         return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "History":
-        derived = {name: values[rows] for name, values in self.derived.items()}
+        derived = self.derived
+        if not isinstance(derived, Derived):
+            derived = Derived(derived, torch.arange(len(self), device=self.points.device))
         columns: dict[str, Any] = {name: column[rows] for name, column in self.columns().items()}
-        return replace(self, derived=derived, **columns)
+        return replace(self, derived=derived.of_rows(rows), **columns)
 
     @property
     def log_density(self) -> Tensor:
@@ -192,13 +225,10 @@ class History:
         columns: dict[str, Any] = {name: column.to(device) for name, column in self.columns().items()}
         return replace(self, derived=derived, **columns)
 
-    def _extended(self, rows: "History", stages: Sequence[Stage]) -> "History":
-        columns: dict[str, Any] = {k: torch.cat([v, getattr(rows, k)]) for k, v in self.columns().items()}
-        derived = {
-            name: torch.cat([values, values.new_full((len(rows), *values.shape[1:]), torch.nan)])
-            for name, values in self.derived.items()
-        }
-        return replace(self, stages=tuple(stages), derived=derived, **columns)
-
     def columns(self) -> dict[str, Tensor]:
         return {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), Tensor)}
+
+
+def stages_so_far(history: History) -> int:
+    """How many stages were labelled `"stage 1"`, `"stage 2"` and so on, for a proposal that takes them over."""
+    return len({stage.label for stage in history.stages if stage.label.startswith("stage ")})

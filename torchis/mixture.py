@@ -14,19 +14,25 @@ Memo = dict[Any, Any]
 def log_stage_mixture(history: History) -> Tensor:
     """At each point, the log of the stages' densities mixed in proportion to their sizes, `(n,)`.
 
-    Every point must come from a stage with a density. Stages are visited in order, so densities that
-    build on one another can define `in_turn(latent, memo)` and leave their work in `memo` for the next.
+    A stage whose density is gone, as in a stored run that could not be replayed, stays out of the mixture.
+    Its points keep their own `log_proposal`, which is as unbiased but noisier.
+
+    Stages are visited in order, so densities that build on one another can define `in_turn(latent, memo)`
+    and leave their work in `memo` for the next.
     """
+    known = [stage.density is not None for stage in history.stages]
+    mixed = history.fresh.new_tensor(known)[history.stage]
+    return history.log_proposal.masked_scatter(mixed, _log_mixture(history[mixed]))
+
+
+def _log_mixture(history: History) -> Tensor:
     sizes = torch.bincount(history.stage, minlength=len(history.stages)).tolist()
     total = torch.full_like(history.log_likelihood, -torch.inf)
     memo: Memo = {}
     for stage, size in zip(history.stages, sizes, strict=True):
-        if not size:
-            continue
-        if stage.density is None:
-            raise ValueError(f"The stage {stage.label!r} has no density, so it cannot join a mixture.")
-        log_prob = log_prob_in_turn(stage.density, history.latent, memo)
-        total = torch.logaddexp(total, log_prob + math.log(size / len(history)))
+        if size and stage.density is not None:
+            log_prob = log_prob_in_turn(stage.density, history.latent, memo)
+            total = torch.logaddexp(total, log_prob + math.log(size / len(history)))
     return total
 
 

@@ -67,7 +67,7 @@ class Part(nn.Module):
 
     needs: Set[Feature] = frozenset()
     provides: Set[Feature] = frozenset()
-    _loop: str | None = None  # Names the last loop that took this part.
+    serves: str | None = None  # Names the last loop that took this part. It is for the loop alone.
 
     def setup(self, state: RunState) -> None:
         """Size the part for the target, or raise `ValueError`. Runs once, before any likelihood call."""

@@ -183,7 +183,9 @@ def test_a_second_ctrl_c_does_not_wait(make, follow):
     assert (loop.num_evaluations, loop.proposal.updates) == (4, 0)
 
 
-def test_the_progress_bar(make, capfd):
+def test_the_progress_bar(make, capfd, monkeypatch):
+    make().run(20, progress=True)  # Redirected output gets none.
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     make().run(20)
     assert capfd.readouterr() == ("", "")
     result = make().run(20, progress=True)

@@ -9,7 +9,7 @@ import torch
 
 from torchis.proposals import FromPrior
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The likelihood has changed")
 
 
 def interrupt(x):
@@ -93,7 +93,7 @@ def test_another_method_keeps_the_evaluations_and_their_cost(make, bump, follow,
     submitted = old.ask(3)
     with pytest.warns(UserWarning, match="Its 22 evaluations are kept as given"):
         loop = make(likelihood := bump(), proposal=(later := Later()), directory=tmp_path)
-    assert (loop.proposal, later.updates, loop.num_evaluations) == (later, 0, 21)
+    assert (loop.proposal, later.updates, loop.num_evaluations) == (later, 1, 21)
     assert torch.equal(loop.pending, submitted)
     assert sorted(loop.history.log_likelihood) == sorted(old.history.log_likelihood)
     result = loop.run(40)

@@ -50,8 +50,8 @@ def test_other_files_are_refused(result, tmp_path):
     with np.load(path) as archive:
         arrays = dict(archive)
     header = json.loads(arrays["header"].item())
-    np.savez(path, **arrays | {"header": json.dumps(header | {"format": 2})})
-    with pytest.raises(ValueError, match="newer format 2"):
+    np.savez(path, **arrays | {"header": json.dumps(header | {"format": 99})})
+    with pytest.raises(ValueError, match="newer format 99"):
         torchis.Result.load(path)
     np.savez(path, **arrays | {"evidence": np.array([0.0, 1.0], dtype=object)})  # It would need pickle.
     for content in path.read_bytes(), b"", b"text", whole[: len(whole) // 2], whole[:-1]:

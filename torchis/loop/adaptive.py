@@ -1,37 +1,44 @@
 """The one loop that every method runs on."""
 
 import copy
+import math
 import os
 import warnings
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, Self, TypedDict
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchis._random import Random
 from torchis._tensors import Device, check_count, resolve_device
-from torchis.history import History
+from torchis.estimate import Milestone
+from torchis.history import Evaluations, History
 from torchis.loop.answer import STALLED, answer
+from torchis.loop.assembly import Assembly, learn, next_batch
 from torchis.loop.calls import open_calls
-from torchis.loop.events import Record
-from torchis.loop.fingerprint import data_changed, prior_change
+from torchis.loop.devices import moved
+from torchis.loop.directory import Directory
+from torchis.loop.earlier import read_earlier, rescore, storable
+from torchis.loop.fingerprint import fingerprint, problem_change, same_points
 from torchis.loop.intake import read_told
-from torchis.loop.journal import Journal, JournalError
-from torchis.loop.log import Log
-from torchis.loop.progress import ProgressBar
-from torchis.loop.replay import replay, stored_run
+from torchis.loop.journal import JournalError
+from torchis.loop.ledger import Ledger
+from torchis.loop.method import Method, chose_the_points
+from torchis.loop.progress import Callback, Progress
+from torchis.loop.record import Event, Kind, Record
 from torchis.loop.signals import Uninterrupted
-from torchis.loop.steps import Steps
 from torchis.loop.workers import Workers
+from torchis.parts import RunState
 from torchis.proposals import Proposal
 from torchis.result import Result
 from torchis.surrogates import Surrogate
 from torchis.targets import Target
 from torchis.weights import ImportanceWeights, WeightSolver
 
-_IDLE_PROPOSALS = 100
+_IDLE_PROPOSALS = 100  # Batches in a row with no new point, after which a proposal has stalled.
 
 
 class _Stalled(RuntimeError):
@@ -45,10 +52,10 @@ class LoopOptions(TypedDict, total=False):
     seed: int | None
     device: Device
     directory: str | os.PathLike[str] | None
-    evaluations: tuple[Any, Any] | None
+    evaluations: Any
 
 
-class AdaptiveLoop(Steps):
+class AdaptiveLoop(nn.Module):
     """Asks a proposal for points, evaluates them, and lets the parts learn from the values.
 
     `state_dict()` holds the whole run, and `load_state_dict` resumes it in a loop with the same parts.
@@ -62,8 +69,9 @@ class AdaptiveLoop(Steps):
         seed: One seed gives one answer. With none, a fresh one is drawn.
         device: Where every tensor of the run lives.
         directory: Where each evaluation is recorded as it returns. A run that is stored there is resumed.
-        evaluations: Earlier work, as `(points, log_likelihoods)` of shapes `(n, D)` and `(n,)`.
-            It trains the surrogate, costs no budget and gets no importance weight.
+        evaluations: Earlier work: a `Result`, a loop, a run's directory, or `(points, log_likelihoods)` of
+            shapes `(n, D)` and `(n,)`. It trains the surrogate, costs no budget and gets no weight.
+        method: Private: the functions in `torchis.methods` pass their name and options here.
 
     Attributes:
         target: The problem.
@@ -91,18 +99,31 @@ class AdaptiveLoop(Steps):
         seed: int | None = None,
         device: Device = "cpu",
         directory: str | os.PathLike[str] | None = None,
-        evaluations: tuple[Any, Any] | None = None,
+        evaluations: Any = None,
+        method: Method | None = None,
     ) -> None:
+        super().__init__()
         solver = ImportanceWeights() if weight_solver is None else weight_solver
-        super().__init__(target, proposal, surrogate, solver, Random(seed, resolve_device(device)))
-        if directory is not None:
-            self._log.journal = journal = Journal(directory)
-            if record := stored_run(journal, self._log.record, seed):
-                replay(self, record, journal)
-        if budget is not None:
-            self._set_budget(budget)
+        self._assembly = Assembly(target, proposal, surrogate, solver)
+        self._method = method or Method.of(proposal=proposal, surrogate=surrogate, weight_solver=solver)
+        self.target, self.proposal, self.surrogate, self.weight_solver = target, proposal, surrogate, solver
+        self._random = Random(seed, resolve_device(device))
+        self._budget = None if budget is None else check_count("budget", budget)
+        new = Record(self._random.seed, fingerprint(target, self._random.device))
+        self._directory = Directory(directory, new, target, seed, self._method.detail(proposal))
+        self._record, self._replaying, self._asleep = self._directory.record, False, True
+        if self._stored_answer() is None or self._method.holds_users_objects:
+            self._wake()
+        else:  # A finished run needs its parts only once someone wants more than its answer.
+            self._blank().restore(self._record.events)
         if evaluations is not None:
-            self._start_from(evaluations)
+            self._keep(read_earlier(target, self._ledger, evaluations))
+            self._take_in()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("proposal", "surrogate", "weight_solver") and vars(self).get("_asleep"):
+            self._wake()
+        return super().__getattr__(name)
 
     @property
     def history(self) -> History:
@@ -115,9 +136,19 @@ class AdaptiveLoop(Steps):
         return self._ledger.pending.points
 
     @property
+    def num_evaluations(self) -> int:
+        """How many calls have been made."""
+        return self._ledger.num_evaluations
+
+    @property
+    def trace(self) -> tuple[Milestone, ...]:
+        """The calls and the running evidence at each update of the parts."""
+        return tuple(self._trace) if (stored := self._stored_answer()) is None else stored.trace
+
+    @property
     def done(self) -> bool:
         """Whether the budget is spent, or nothing is pending and the proposal is content."""
-        if self._budget is not None and self.num_evaluations >= self._budget:
+        if self._stored_answer() is not None or self.num_evaluations >= (self._budget or math.inf):
             return True
         return not self._ledger.num_pending and not self._wants_more()
 
@@ -126,31 +157,36 @@ class AdaptiveLoop(Steps):
 
         They are fewer at the end of the budget, or if the proposal has nothing new until values come back.
         """
+        self._wake()
         with Uninterrupted():
             self._learn()
             n = self.proposal.batch_size(self._state()) if n is None else check_count("n", n)
             wanted, points, idle = int(min(n, self._remaining)), self.pending[:0], 0
             # With the seed of an earlier run, a proposal may first repeat all of that run's points.
-            while len(points) < wanted and idle < _IDLE_PROPOSALS + self._ledger.num_unweighted:
-                new = self._propose(wanted - len(points))
+            while len(points) < wanted and idle < _IDLE_PROPOSALS + self._ledger.num_unchosen:
+                asked = self._ledger.open(*next_batch(self.proposal, wanted - len(points), self._state()))
+                self._note("ask", wanted - len(points), asked)
+                new = asked.points[asked.called].to(points.device)
                 points, idle = torch.cat([points, new]), 0 if len(new) else idle + 1
             if len(points):
-                self._log.save()
+                self._record.save()
             elif wanted and not self._ledger.num_pending:
                 raise _Stalled(f"{STALLED.reason} `result()` gives the answer so far.")
             return points
 
-    def tell(self, points: Any, log_likelihoods: Any) -> None:
+    def tell(self, points: Any, log_likelihoods: Any = None, *, outputs: Any = None) -> None:
         """Hand in the values, `(n,)`, at `points`, `(n, D)`, in any order and any grouping.
 
         Where the likelihood returns more, give a list of its returns, or columns such as `(values, sds)`.
-        A point may have lost digits in a text file or as float32. Points that this loop did not ask for
-        train the surrogate but get no importance weight. If a row is refused, the others are still kept.
+        For a `ForwardTarget` give the model's `outputs` instead, one a point; `points` may then lack the
+        nuisance columns. A point may have lost digits in a text file or as float32. Points that this loop
+        did not ask for train the surrogate but get no importance weight. If a row is refused, the others
+        are still kept.
         """
-        new, complaints = read_told(self.target, self._ledger, points, log_likelihoods)
+        new, complaints = read_told(self.target, self._ledger, points, log_likelihoods, outputs)
         try:
             self._keep(new)
-            self._log.catch_up()
+            self._record.catch_up()
         finally:
             self._take_in()
         if complaints:
@@ -164,6 +200,7 @@ class AdaptiveLoop(Steps):
         workers: Workers = None,
         time_limit: float | None = None,
         progress: bool = False,
+        callback: Callback | None = None,
     ) -> Result:
         """Ask, evaluate and tell until `done`.
 
@@ -173,87 +210,238 @@ class AdaptiveLoop(Steps):
                 worker gets a new point at once. With one, workers do not change the answer.
             workers: A number of local processes, a `concurrent.futures` executor or a Dask client.
             time_limit: The seconds that one call may take. A call that passes it twice has failed.
-            progress: Show a progress bar.
+            progress: Show a progress bar, in a terminal or a notebook.
+            callback: Gets this loop after each update of the parts. If it returns `True` or raises
+                `StopIteration`, the run ends once the calls in flight are back.
         """
         batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        budget = self._set_budget(self._budget if budget is None else budget)
+        budget = self._budget if budget is None else check_count("budget", budget)
+        if self._stored_answer(budget) is not None:
+            return self.result()
+        self._asleep |= rescore(self.target, self._record.values, only_failed=True)
+        self._wake()
+        budget = self._set_budget(budget or self._budget)
         try:
             with (
-                self._log.exclusive(),
+                self._record.exclusive(),
                 closing(open_calls(self.target, self._keep, workers, time_limit, bool(batch_size))) as calls,
-                ProgressBar(budget, self.num_evaluations, progress) as bar,
+                Progress(self, budget, progress, callback) as watch,
             ):
-                self._log.catch_up()
+                self._record.catch_up()
                 calls.submit(self.pending[: max(budget - self.num_evaluations, 0)])
                 while not self.done:
-                    if calls.has_room and self._wants_more():
+                    more = calls.has_room and self._wants_more()
+                    watch.report()
+                    if watch.stopped and not self._ledger.num_pending:
+                        break
+                    if more and not watch.stopped:
                         n = calls.wanted(batch_size or self.proposal.batch_size(self._state()))
                         calls.submit(self.ask(n))
                     calls.wait()
                     self._take_in()
-                    bar.show(self.num_evaluations, self._trace)
-                self._log.catch_up()
-                bar.finish()
+                watch.report()
+                self._record.writing |= not self._diverged  # A run that was merely misread stays as it is.
+                self._record.catch_up()
         except _Stalled:
             return replace(result := self.result(), doubts=(*result.doubts, STALLED))
         except (RuntimeError, JournalError, KeyboardInterrupt) as error:
+            if (paid := getattr(error, "paid", None)) is not None:
+                self._record.keep(paid)
             error.loop = self  # type: ignore[union-attr]
             raise
         finally:
             self._take_in()
+            self._directory.forget_what_calls_change()
         return self.result()
 
     def result(self) -> Result:
         """The answer from the evaluations so far. It makes no call and does not change the run."""
+        if (result := self._stored_answer()) is None:
+            state, proposal, solver, trace = self._state(), self.proposal, self.weight_solver, self.trace
+            if self._stale:  # Learning mid-batch would change the later points, so copies do it.
+                spared = {id(kept): kept for kept in (self.target, self.target.prior)}
+                state, proposal, solver = copy.deepcopy((state, proposal, solver), spared)
+                trace += (Milestone(self.num_evaluations, *learn(proposal, state)),)
+            state = replace(state, random=state.random.fork())
+            estimate = answer(proposal, solver, state, self._ledger.num_overtaken, self._record)
+            result = Result.of(estimate, state, self.num_evaluations, trace)
+            if self._record.writing and (not self._remaining if self._stale else self.done):
+                self._directory.keep_answer(result, self._budget)
+        return self._directory.annotated(result)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Move the whole run to a device. It stays in float64."""
+        for device in (*args, kwargs.get("device")):
+            if isinstance(device, str | torch.device):
+                resolve_device(device)
+        return super().to(*args, **kwargs)
+
+    # The steps of a run.
+
+    def _set_budget(self, budget: int | None) -> int:
+        if budget is None:
+            raise ValueError("This loop has no budget. Call `run(budget=...)` with the most calls to make.")
+        if budget != self._budget:
+            for part in self._assembly.parts:
+                part.check_budget(budget, self._state())
+            self._budget = budget
+            self._note("budget", budget)
+        return budget
+
+    def _keep(self, evaluations: Evaluations) -> None:
+        refused = self.target.refused(evaluations)
+        self._record.keep(storable(self.target, evaluations, refused))
+        if refused.any():
+            raise self.target.failure(evaluations.points[refused])
+
+    def _take_in(self, until: int | None = None) -> None:
+        if self._asleep and len(self._record.values) > self._ledger.seen:
+            self._wake()
+        with Uninterrupted():
+            waiting = self._ledger.num_pending
+            if self._ledger.take_in(until):
+                self._stale = True
+                self._directory.after_values()
+                if waiting and not self._ledger.num_pending:
+                    self._learn()
+
+    def _learn(self) -> None:
         if self._stale:
-            # Learning mid-batch would change the later points, so a copy does it.
-            spared = {
-                id(self.target): self.target,
-                id(self.target.prior): self.target.prior,
-                id(self._log): Log(Record(0, {})),
-                id(self._snapshot): None,
-            }
-            twin = copy.deepcopy(self, spared)
-            twin._learn()
-            return twin.result()
-        state = replace(self._state(), random=self._random.fork())
-        estimate = answer(self.proposal, self.weight_solver, state, self._ledger.num_overtaken)
-        return Result._of(estimate, self.target.layout, state.history, self.num_evaluations, self._trace)
+            with Uninterrupted():
+                self._trace.append(Milestone(self.num_evaluations, *learn(self.proposal, self._state())))
+                self._stale = False
+                self._note("learn", detail=vars(self._trace[-1]))
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return self._log.record.as_state()
+    def _wants_more(self) -> bool:
+        if self._remaining <= 0:
+            return False
+        self._learn()
+        return not self.proposal.finished(self._state())
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        if self._log.journal is not None:
-            raise ValueError("A loop with a `directory` resumes from there. Load the state into one without.")
-        record = Record.from_state(state)
-        if change := prior_change(record.prior, self._log.record.prior):
-            raise ValueError(f"This state is of a run with another prior: {change}.")
-        if data_changed(record.prior, self._log.record.prior):
-            raise ValueError(
-                "This state is of a run with other data. Put the old data back, or start afresh."
+    def _note(self, kind: Kind, *columns: Any, detail: Any = None) -> None:
+        if not self._replaying:
+            self._record.events.append(Event(kind, self._ledger.seen, *columns, detail=detail))
+
+    @property
+    def _remaining(self) -> float:
+        return max((self._budget or math.inf) - self.num_evaluations - self._ledger.num_pending, 0)
+
+    def _state(self) -> RunState:
+        self._wake()
+        self._assembly.check_unshared()
+        history, pending = self._ledger.history, self._ledger.pending
+        return RunState(self.target, history, pending, self._random, self.surrogate, self._remaining)
+
+    # Resuming. No part stores any state: each gets it back from the record.
+
+    def _stored_answer(self, budget: int | None = None) -> Result | None:
+        return self._directory.answer(budget or self._budget, self._random.device)
+
+    def _wake(self) -> None:
+        """Bring the parts to the end of the record: by its steps if they can, or else from its rows."""
+        if not self._asleep:
+            return
+        record, budget, self._asleep = self._record, self._budget, False
+        self._diverged = not self._replay()
+        if self._diverged:
+            same = chose_the_points(self.proposal, record)
+            if not same:
+                warnings.warn(
+                    f"The stored run chose other points, by another method. Its {len(record.values)} "
+                    "evaluations are kept as given points. They count against the budget and train the "
+                    "emulator, but have no importance weight.",
+                    stacklevel=4,
+                )
+            record.events.append(
+                Event("restore" if same else "restart", len(record.values), budget or record.budget or 0)
             )
-        budget = self._budget
-        replay(self, record, None)
+            self._replay()
+        elif self._method.holds_users_objects:
+            self._directory.forget_answer()  # Their code may have changed since.
+        self._take_in()
+        self._method.take_over(record, self.proposal)
         if budget is not None:
             self._set_budget(budget)
+
+    def _replay(self) -> bool:
+        """Take the steps since the parts last began afresh, and say whether they chose the same points."""
+        record, start = self._record, self._record.position("restore", "restart")
+        self._budget, self._replaying, ledger = None, True, self._blank()
+        try:
+            self._assembly.reset()
+            for part in self._assembly.parts:
+                part.setup(self._state())
+            self.to(self._random.device, torch.float64)
+            if start:
+                self._restore(record.events[:start])
+            for event in record.events[start:]:
+                self._take_in(event.seen)
+                if event.kind == "learn":
+                    self._learn()
+                elif event.kind == "budget" and not self._accepts(event.n):
+                    return False
+                elif event.proposed:
+                    batch, points = next_batch(self.proposal, event.n, self._state())
+                    if not same_points(self.target.prior, points, stored := event.proposed.points.to(points)):
+                        return False
+                    ledger.open(batch, stored)
+            return True
+        finally:
+            self._replaying = False
+
+    def _restore(self, events: list[Event]) -> None:
+        self._accepts(events[-1].n or None)
+        self._ledger.restore(events)
+        self._trace = [
+            Milestone(**event.detail) for event in events if event.kind == "learn" and event.detail
+        ]
+        self._stale = self._ledger.seen > 0
+        self._learn()
+        if events[-1].kind == "restore":  # The seed's own stream would draw the stored points again.
+            self._random = Random(self._record.seed + (len(events) << 64), self._random.device)
+
+    def _accepts(self, budget: int | None) -> bool:
+        with suppress(ValueError):
+            self._set_budget(budget)
+        return self._budget == budget
+
+    def _blank(self) -> Ledger:
+        device = self._random.device
+        self._random = Random(self._record.seed, device)
+        self._ledger = Ledger(self.target.prior, moved(self._record.values, device), device)
+        self._trace: list[Milestone] = []
+        self._stale = False
+        return self._ledger
+
+    # What `nn.Module` needs to save, load and move a run.
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._record.as_state()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        if self._record.journal is not None:
+            raise ValueError("A loop with a `directory` resumes from there. Load the state into one without.")
+        record = Record.from_state(state)
+        if change := problem_change(record.problem, self._record.problem):
+            raise ValueError(f"This state is of a run with {change[1]}. Undo that change, or start afresh.")
+        rescore(self.target, record.values)
+        self._record, self._asleep = record, True
+        self._wake()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
         if prefix + "_extra_state" in state_dict:
-            # The replay has rebuilt the parts. Stored tensors would not fit them where it went another way.
+            # The parts have been rebuilt, and the stored tensors may not fit them.
             for key in [key for key in state_dict if key.startswith(prefix)]:
                 del state_dict[key]
             state_dict.update(self.state_dict(prefix=prefix))
 
-    def _start_from(self, evaluations: tuple[Any, Any]) -> None:
-        if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
-            raise TypeError("evaluations must be a pair, (points, log_likelihoods).")
-        new, complaints = read_told(self.target, self._ledger, *evaluations)
-        if self.target.on_failure == "raise" and new.failed.any():
-            complaints.append(f"{int(new.failed.sum())} values are NaN or +inf.")
-            new = new[~new.failed]
-        self._keep(new)
-        self._take_in()
-        for complaint in complaints:
-            warnings.warn(f"Some of `evaluations` were left out. {complaint}", stacklevel=3)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        probe = fn(torch.zeros(1, dtype=torch.float64, device=self._random.device))
+        if probe.dtype != torch.float64:
+            raise TypeError(f"A loop works in float64, and cannot be cast to {probe.dtype}.")
+        super()._apply(fn, recurse)
+        if probe.device != self._random.device:
+            self._random.device = probe.device
+            moved([self._ledger, *self.children()], probe.device)
+        return self

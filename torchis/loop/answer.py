@@ -8,10 +8,11 @@ import torch
 from torchis.diagnostics.verdict import NO_FINITE_VALUE, Doubt
 from torchis.estimate import Estimate
 from torchis.history import GIVEN
+from torchis.loop.contradiction import contradictions
+from torchis.loop.record import Record
 from torchis.parts import Feature, RunState
 from torchis.proposals import Proposal
 from torchis.samples import WeightedSamples
-from torchis.surrogates.local.depth import full_depth
 from torchis.weights import WeightSolver
 
 STALLED = Doubt(
@@ -38,22 +39,25 @@ _ONLY_GIVEN = Doubt(
 
 
 @torch.no_grad()
-def answer(proposal: Proposal, solver: WeightSolver, state: RunState, overtaken: int) -> Estimate:
+def answer(
+    proposal: Proposal, solver: WeightSolver, state: RunState, overtaken: int, record: Record
+) -> Estimate:
     """The solver's estimate as the proposal amends it, with the doubts that only the loop can have."""
     history = state.history
     if not history.log_density.isfinite().any():
         nothing = WeightedSamples(history.points[:0])
         doubt = _NO_VALUES if not len(history) else _ALL_FAILED if history.failed.all() else NO_FINITE_VALUE
         return Estimate(nothing, nothing, math.nan, math.nan, (doubt,))
+    weighed = proposal.weighable(state) if hasattr(proposal, "weighable") else history
     if state.surrogate is not None and Feature.SCORE in solver.needs:
-        history = replace(history, score=state.surrogate.score(history.latent))
-    estimate = proposal.review(solver.estimate(history), state)
+        weighed = replace(weighed, score=state.surrogate.score(weighed.latent))
+    estimate = proposal.review(solver.estimate(weighed), state)
     doubts = estimate.doubts
     if history.labelled(GIVEN.label).all():
         doubts = tuple(_ONLY_GIVEN if doubt == NO_FINITE_VALUE else doubt for doubt in doubts)
     if state.target.prior.out_of_reach(history.latent[history.log_density.argmax()]):
         doubts = (_BEYOND_PRIOR, *doubts)
-    doubts += _overlooked(state)
+    doubts = (*contradictions(record), *doubts, *_overlooked(state))
     if overtaken:
         reason = (
             f"{overtaken} weighted points are still out while later ones are back, which favours fast calls."
@@ -68,7 +72,8 @@ def _overlooked(state: RunState) -> tuple[Doubt, ...]:
     if given.all() or not given.any():
         return ()
     lead = history.log_density[given].max() - history.log_density[~given].max()
-    if not lead > full_depth(state.dim) + 3 * history.noise.max():
+    # A Gaussian holds no mass worth counting further than this below its top.
+    if not lead > state.dim / 2 + 5 * math.sqrt(state.dim / 2) + 5 + 3 * history.noise.max():
         return ()
     reason = f"A given point's log-density is {lead:.3g} above that of any point that this run chose."
     remedy = "Check that its value is of this likelihood. Then run on, or use `sample`, which climbs from it."

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchis.targets import Target
+from torchis.targets.comparison import Comparison
 from torchis.targets.prior import Prior
 
 # A problem takes tensors from any device and may serve other runs. SobolEngine works only on the CPU.
-_LEFT_ALONE = (Target, Prior, torch.quasirandom.SobolEngine, type, FunctionType, ModuleType)
+_LEFT_ALONE = (Target, Prior, Comparison, torch.quasirandom.SobolEngine, type, FunctionType, ModuleType)
 
 
 def moved(value: Any, device: torch.device, visited: dict[int, Any] | None = None) -> Any:

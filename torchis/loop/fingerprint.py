@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torchis.targets import Target
+from torchis.targets.prior import Prior
+
+_ROUNDING = 1e-9  # In the latent space, where the prior's sd is one.
 
 
 def fingerprint(target: Target, device: torch.device) -> dict[str, Any]:
@@ -21,7 +24,26 @@ def fingerprint(target: Target, device: torch.device) -> dict[str, Any]:
     } | ({} if target.data is None else _summary(target.data))
 
 
-def prior_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+def problem_change(old: dict[str, Any], new: dict[str, Any]) -> tuple[str, str] | None:
+    """If the `old` fingerprint is of another problem: a `JournalError`'s reason, and that in words."""
+    if change := _prior_change(old, new):
+        return "changed_prior", f"another prior: {change}"
+    return ("changed_data", "other data") if data_changed(old, new) else None
+
+
+def same_points(prior: Prior, proposed: Tensor, stored: Tensor) -> bool:
+    """Whether the points differ by no more than another CPU's rounding."""
+    if proposed.shape != stored.shape:
+        return False
+    differ = ~torch.isclose(proposed, stored, rtol=1e-15, atol=0, equal_nan=True).all(1)
+    if not differ.any():
+        return True
+    return bool(
+        ((prior.to_latent(proposed[differ]) - prior.to_latent(stored[differ])).abs() < _ROUNDING).all()
+    )
+
+
+def _prior_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     """How two fingerprints differ by more than rounding, in words, if they do."""
     if old["names"] != new["names"]:
         return f"its parameters were {', '.join(old['names'])}"

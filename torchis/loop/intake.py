@@ -9,10 +9,11 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations, History
-from torchis.loop.events import joined
+from torchis.history import Evaluations
+from torchis.loop.devices import moved
 from torchis.loop.ledger import Ledger, keys
-from torchis.targets import Target
+from torchis.loop.values import Values
+from torchis.targets import ForwardTarget, Target
 from torchis.targets.prior import Prior
 
 _COARSEST = 1e-3  # The most that rounding may have moved a parameter, as a share of its prior's width.
@@ -20,26 +21,52 @@ _NEIGHBOURS = 8
 _CHUNK = 4096
 
 
-def read_told(target: Target, ledger: Ledger, points: Any, returned: Any) -> tuple[Evaluations, list[str]]:
+def read_told(
+    target: Target, ledger: Ledger, points: Any, returned: Any, outputs: Any = None
+) -> tuple[Evaluations, list[str]]:
     """The evaluations that are new to the ledger, and what was wrong with those that had to be left out."""
-    rows = target.layout.rows(points).to(ledger.device)
+    if (returned is None) == (outputs is None):
+        raise TypeError(
+            "Give the points' log-likelihoods or, for a ForwardTarget, their `outputs=`: one of the two."
+        )
+    if outputs is None:
+        rows = target.layout.rows(points).to(ledger.device)
+        told = replace(_read_values(target, rows, returned), points=_restore_digits(ledger, rows))
+    elif isinstance(target, ForwardTarget):
+        # A job gets only the model's columns, so those say which point it was.
+        rows = target.whole_points(points).to(ledger.device)
+        told = target.read_outputs(_restore_digits(ledger, rows, target.model_prior), outputs)
+    else:
+        raise TypeError("Only a ForwardTarget can score outputs. Give the log-likelihoods in their place.")
+    return sift(target, ledger, told)
+
+
+def _read_values(target: Target, rows: Tensor, returned: Any) -> Evaluations:
     if isinstance(returned, tuple) and len(returned) == len(rows) > 1 and all(map(np.isscalar, returned)):
         returned = list(returned)
-    one_a_row = isinstance(returned, list) and any(isinstance(item, tuple) for item in returned)
-    if one_a_row and len(returned) == len(rows):
-        told = joined([target.read(row, one) for row, one in zip(rows.split(1), returned, strict=True)])
-    else:
-        column = returned[0] if isinstance(returned, tuple) and returned else returned
-        batched = isinstance(column, list) or getattr(column, "ndim", 0) == 1
-        if batched and len(column) != len(rows):
-            raise ValueError(
-                f"There are {len(column)} values for {len(rows)} point(s). Give one log-likelihood a point."
-            )
-        told = target.read(rows, returned, batched)
-    told = replace(told, points=_restore_digits(ledger, rows))
+    if (
+        isinstance(returned, list)
+        and len(returned) == len(rows)
+        and any(isinstance(r, tuple) for r in returned)
+    ):
+        joined = moved(Values(rows.shape[1]), rows.device)
+        for row, one in zip(rows.split(1), returned, strict=True):
+            joined.append(target.read(row, one))
+        return joined.between(0, len(joined))
+    column = returned[0] if isinstance(returned, tuple) and returned else returned
+    batched = isinstance(column, list) or getattr(column, "ndim", 0) == 1
+    if batched and len(column) != len(rows):
+        raise ValueError(
+            f"There are {len(column)} values for {len(rows)} point(s). Give one log-likelihood a point."
+        )
+    return target.read(rows, returned, batched)
 
+
+def sift(target: Target, ledger: Ledger, told: Evaluations) -> tuple[Evaluations, list[str]]:
+    """Those of `told` that are new to the ledger, and what is wrong with any that do not fit it."""
+    rows = told.points
     ruled_out = _outside(ledger, told.points).tolist()
-    refused = (told.failed & (target.on_failure == "raise")).tolist()
+    refused = target.refused(told).tolist()
     values: dict[bytes, float] = {}
     new, outside, conflicts = [], [], []
     for i, (key, value) in enumerate(zip(keys(told.points), told.log_likelihood.tolist(), strict=True)):
@@ -91,24 +118,30 @@ def _widths(prior: Prior, latent: Tensor) -> Tensor:
     return torch.cat(widths)
 
 
-def _restore_digits(ledger: Ledger, rows: Tensor) -> Tensor:
-    """Put the point that was asked for in place of each row that is a rounded copy of it."""
+def _restore_digits(ledger: Ledger, rows: Tensor, prior: Prior | None = None) -> Tensor:
+    """Put the point that was asked for in place of each row that is a rounded copy of it.
+
+    Only the columns of `prior`, which come first, are compared.
+    """
+    prior = prior or ledger.prior
+    width = prior.layout.width
     rows, unknown = rows.clone(), rows.isfinite().all(1) & _unknown(ledger, rows)
     # Returned points come second: they only serve to recognise a file that is told twice.
     for returned in False, True:
         if unknown.any() and len(asked := ledger.paid if returned else ledger.pending):
             index = unknown.nonzero()[:, 0]
-            for i, match in _matches(ledger.prior, rows[index], asked, reusable=returned).items():
+            known = asked.points[:, :width], asked.latent[:, : prior.dim]
+            for i, match in _matches(prior, rows[index, :width], *known, reusable=returned).items():
                 rows[index[i]], unknown[index[i]] = asked.points[match], False
     return rows
 
 
-def _matches(prior: Prior, rows: Tensor, asked: History, reusable: bool) -> dict[int, int]:
+def _matches(prior: Prior, rows: Tensor, asked: Tensor, latent: Tensor, reusable: bool) -> dict[int, int]:
     """For each row that has one, the nearest of the `asked` points that rounds to it."""
     typical = _widths(prior, rows.new_zeros(1, prior.dim))[0]
-    typical = typical.where(typical > 0, asked.points[0].abs().clamp_min(1e-300))
-    limits = _COARSEST * _widths(prior, asked.latent).nan_to_num(0, 0).maximum(typical)
-    told, exact, limit = (tensor.cpu().numpy() for tensor in (rows, asked.points, limits))
+    typical = typical.where(typical > 0, asked[0].abs().clamp_min(1e-300))
+    limits = _COARSEST * _widths(prior, latent).nan_to_num(0, 0).maximum(typical)
+    told, exact, limit = (tensor.cpu().numpy() for tensor in (rows, asked, limits))
     tree = scipy.spatial.KDTree(_ranks(exact, exact))
     nearest = tree.query(_ranks(told, exact), list(range(1, min(_NEIGHBOURS, len(exact)) + 1)))[1]
     tolerance = np.minimum(np.vectorize(_rounding_error)(told)[:, None], limit[nearest])

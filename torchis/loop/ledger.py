@@ -1,32 +1,43 @@
-"""The book of a run: which points were asked for, and which have come back."""
+"""A run's record as the parts see it: one row for every point asked for."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchis._tensors import Device, row_keys
-from torchis.history import GIVEN, Batch, Evaluations, History, log_proposal_of
-from torchis.loop.events import Proposed, on_cpu
+from torchis.history import GIVEN, Batch, History, Stage, log_proposal_of
+from torchis.loop.record import Event, Proposed
+from torchis.loop.values import Values
 from torchis.targets.prior import Prior
+
+_EDGE = 8.0  # In prior sds: about where a bounded parameter rounds to its bound.
 
 
 class Ledger:
-    """Holds one row for every point asked for, and sees to it that no point is paid for twice.
+    """Matches values to the points that were asked for, and sees to it that no point is paid for twice.
 
     Rows stay in the order asked, so the order in which values come back changes nothing.
     A pending row has a NaN log-likelihood.
+
+    Attributes:
+        seen: How many of the `values` have been entered.
     """
 
-    def __init__(self, prior: Prior, device: Device) -> None:
-        self.prior = prior
+    def __init__(self, prior: Prior, values: Values, device: Device) -> None:
+        self.prior, self.values, self.seen = prior, values, 0
         latent = torch.empty(0, prior.dim, dtype=torch.float64, device=device)
         points = latent.new_empty(0, prior.layout.width)
         self._rows = History.of(latent, latent.new_empty(0), points=points, stages=())
+        self._numbers = self._rows.stage.clone()  # Of each row's value.
         self._first_row: dict[bytes, int] = {}
         self._waiting: dict[bytes, list[int]] = {}
         self._given: list[int] = []
-        self._num_adopted = 0
+        self._restored: set[bytes] = (
+            set()
+        )  # Points that have their weight from before the parts began afresh.
+        self._num_restored = 0
 
     @property
     def device(self) -> torch.device:
@@ -35,7 +46,8 @@ class Ledger:
     @property
     def history(self) -> History:
         # Only pending rows are ever written to, so with none of them there is no need for a copy.
-        return self._rows[~self._rows.log_likelihood.isnan()] if self._waiting else self._rows
+        rows = replace(self._rows, derived=self.values.derived(self._numbers))
+        return rows[~rows.log_likelihood.isnan()] if self._waiting else rows
 
     @property
     def pending(self) -> History:
@@ -57,9 +69,9 @@ class Ledger:
         return len(self._first_row) - len(self._given) - self.num_pending
 
     @property
-    def num_unweighted(self) -> int:
-        """Points that the proposal did not choose."""
-        return len(self._given) + self._num_adopted
+    def num_unchosen(self) -> int:
+        """Points that the proposal does not remember choosing."""
+        return len(self._given) + self._num_restored
 
     @property
     def num_overtaken(self) -> int:
@@ -78,37 +90,61 @@ class Ledger:
         known = key in self._first_row and key not in self._waiting
         return float(self._rows.log_likelihood[self._first_row[key]]) if known else None
 
-    def open(self, batch: Batch, points: Tensor) -> tuple[Tensor, Proposed]:
-        """Enter a batch and its `points`. Returns those that need a call, and the batch as it is logged."""
-        rows = self._append(points, replace(batch, log_proposal=log_proposal_of(batch)))
-        return points[rows.fresh], on_cpu(Proposed(batch.stage.label, points, rows.log_proposal, rows.fresh))
+    def open(self, batch: Batch, points: Tensor) -> Proposed:
+        """Enter a batch and its `points`, and return it as it is recorded."""
+        log_proposal = log_proposal_of(batch)
+        if log_proposal is not None and self._restored:  # A fixed sequence that starts again counts once.
+            again = torch.tensor([key in self._restored for key in keys(points)], device=self.device)
+            log_proposal = log_proposal.to(points).masked_fill(again, torch.nan)
+        rows = self._append(points, replace(batch, log_proposal=log_proposal))
+        return Proposed(
+            batch.stage.label, points, rows.log_proposal, rows.fresh, rows.predicted, rows.latent
+        ).cpu()
 
-    def adopt(self, points: Tensor) -> None:
-        """Enter points that another proposal asked for. They count as calls, but get no weight."""
-        self._append_given(points.to(self.device))
-        self._num_adopted += len(points)
-
-    def close(self, evaluations: Evaluations) -> None:
-        """Enter values. Points that were never asked for are entered as given: they get no weight."""
-        told = keys(evaluations.points)
+    def take_in(self, until: int | None = None) -> bool:
+        """Enter the new values, if there are any. Points that were never asked for are entered as given."""
+        first, until = self.seen + 1, len(self.values) if until is None else until
+        if until < first:
+            return False
+        new, self.seen = self.values.between(self.seen, until), until
+        told = keys(new.points)
         if unknown := {key: i for i, key in enumerate(told) if key not in self._first_row}:
-            self._append_given(evaluations.points[list(unknown.values())].to(self.device))
+            points = new.points[list(unknown.values())]
+            self._append(points, Batch(self.prior.to_latent(points), GIVEN))
             self._given += [self._first_row[key] for key in unknown if key in self._first_row]
         pairs = [(row, i) for i, key in enumerate(told) for row in self._waiting.pop(key, ())]
         rows, sources = self._index([row for row, _ in pairs]), self._index([i for _, i in pairs])
         for name in "log_likelihood", "noise", "failed":
-            getattr(self._rows, name)[rows] = getattr(evaluations, name).to(self.device)[sources]
-        for name, values in evaluations.derived.items():
-            if name not in self._rows.derived:
-                blank = self._rows.noise.new_full((len(self._rows), *values.shape[1:]), torch.nan)
-                self._rows = replace(self._rows, derived={**self._rows.derived, name: blank})
-            self._rows.derived[name][rows] = values.to(self.device)[sources]
+            getattr(self._rows, name)[rows] = getattr(new, name)[sources]
+        self._numbers[rows] = first + sources
+        return True
+
+    def restore(self, events: Sequence[Event]) -> None:
+        """Enter the rows of these events, with no part to repeat them. Their stages have no densities.
+
+        Points from before a `"restart"` were another method's. They keep their cost but not their weight.
+        """
+        own = max((i for i, event in enumerate(events) if event.kind == "restart"), default=0)
+        for i, event in enumerate(events):
+            self.take_in(event.seen)
+            if (asked := event.proposed) is not None:
+                points, called = asked.points.to(self.device), asked.called.to(self.device)
+                latent = self._latent_of(points, called) if asked.latent is None else asked.latent.to(points)
+                if i < own:
+                    self._append(points[called], Batch(latent[called], GIVEN))
+                else:
+                    self._append(
+                        points, Batch(latent, Stage(asked.stage), asked.log_proposal, asked.predicted)
+                    )
+                    self._restored.update(keys(asked.points[~asked.log_proposal.isnan()]))
+                self._num_restored += len(points)
+
+    def _latent_of(self, points: Tensor, called: Tensor) -> Tensor:
+        latent = self.prior.to_latent(points)
+        return latent.nan_to_num(0, _EDGE, -_EDGE).where(called[:, None], latent)
 
     def _index(self, rows: list[int]) -> Tensor:
         return torch.tensor(rows, dtype=torch.long, device=self.device)
-
-    def _append_given(self, points: Tensor) -> None:
-        self._append(points, Batch(self.prior.to_latent(points), GIVEN))
 
     def _append(self, points: Tensor, batch: Batch) -> History:
         latent, stage = batch.latent, batch.stage
@@ -132,12 +168,14 @@ class Ledger:
             points=points,
             log_prior=log_prior,
             log_proposal=unknown if batch.log_proposal is None else batch.log_proposal.to(unknown, copy=True),
-            predicted=unknown if batch.predicted is None else batch.predicted,
+            predicted=unknown if batch.predicted is None else batch.predicted.to(unknown, copy=True),
             stage=torch.full_like(log_prior, len(stages) - 1, dtype=torch.long),
             fresh=torch.tensor(fresh, dtype=torch.bool, device=latent.device),
         )
-        self._rows = book = self._rows._extended(rows, stages)
-        for column in book.log_likelihood, book.noise, book.failed, *book.derived.values():
+        joined = {name: torch.cat([old, getattr(rows, name)]) for name, old in self._rows.columns().items()}
+        self._rows = book = replace(self._rows, stages=stages, **joined)  # type: ignore[arg-type]
+        self._numbers = torch.cat([self._numbers, torch.zeros_like(rows.stage)])
+        for column in book.log_likelihood, book.noise, book.failed, self._numbers:
             column[list(repeats)] = column[list(repeats.values())]
         return rows
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from torchis.loop import AdaptiveLoop, LoopOptions
+from torchis.loop.method import stores_options
 from torchis.proposals.adaptive_policy import AdaptivePolicy
 from torchis.proposals.policy_updates import Covariance, Rule
 from torchis.targets import Target
@@ -13,6 +14,7 @@ from torchis.weights import WeightSolver
 from torchis.weights.stages import StageWeights
 
 
+@stores_options
 def ais(
     target: Target,
     *,

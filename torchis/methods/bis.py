@@ -4,7 +4,8 @@ from typing import Unpack
 
 from torchis.acquisition import Acquisition
 from torchis.loop import AdaptiveLoop, LoopOptions
-from torchis.loop.steps import check_target
+from torchis.loop.assembly import check_target
+from torchis.loop.method import stores_options
 from torchis.proposals import Proposal
 from torchis.proposals.candidate_pool import CandidatePool
 from torchis.surrogates import Surrogate
@@ -14,6 +15,7 @@ from torchis.targets import Target
 from torchis.weights import WeightSolver
 
 
+@stores_options
 def bis(
     target: Target,
     *,

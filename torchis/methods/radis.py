@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from torchis.loop import AdaptiveLoop, LoopOptions
-from torchis.loop.steps import check_target
+from torchis.loop.assembly import check_target
+from torchis.loop.method import stores_options
 from torchis.proposals import Proposal
 from torchis.proposals.deep.inner import Auxiliary
 from torchis.proposals.deep.proposal import DeepImportance, Share
@@ -19,6 +20,7 @@ from torchis.weights import WeightSolver
 from torchis.weights.mixture import MixtureWeights
 
 
+@stores_options
 def radis(
     target: Target,
     *,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64, check_count
-from torchis.history import Batch, Stage
+from torchis.history import Batch, Stage, stages_so_far
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.policy_updates import Covariance, PolicyUpdate, Rule
@@ -95,13 +95,13 @@ class AdaptivePolicy(Proposal):
             )
 
     def batch_size(self, state: RunState) -> int:
-        begun, left, _ = self._counts.tolist()
-        return left or self._stage_size(begun, len(state.history), state.dim)
+        left = int(self._counts[1])
+        return left or self._stage_size(self._stages_begun(state), len(state.history), state.dim)
 
     def propose(self, n: int, state: RunState) -> Batch:
         begun, left, seen = self._counts.tolist()
         if not left:
-            begun, left = begun + 1, self.batch_size(state)
+            begun, left = self._stages_begun(state) + 1, self.batch_size(state)
             if len(drawn := state.history.weighable) > seen:
                 log_aim = drawn.log_density + self._log_integrand(drawn.points)
                 policy = self._update(self._policy, drawn.latent, log_aim, drawn.log_proposal)
@@ -112,6 +112,9 @@ class AdaptivePolicy(Proposal):
         n = min(n, left)
         self.keep(_counts=self._counts.new_tensor([begun, left - n, seen]))
         return Batch(self._policy.sample(n, state.random), self._stage)
+
+    def _stages_begun(self, state: RunState) -> int:
+        return int(self._counts[0]) or stages_so_far(state.history)
 
     def _stage_size(self, index: int, so_far: int, dim: int) -> int:
         if self._stage_sizes:

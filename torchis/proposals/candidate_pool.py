@@ -16,6 +16,7 @@ from torchis.history import Batch, History, Stage, log_proposal_of
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.quasi_random import QuasiRandom
+from torchis.proposals.stored_pool import pool_length, untaken
 from torchis.samples import WeightedSamples
 
 _MOST_DIMENSIONS = 10
@@ -52,6 +53,7 @@ class CandidatePool(Proposal):
     provides = frozenset({Feature.WEIGHABLE})
     _latent: Tensor
     _log_proposal: Tensor
+    _filled: Tensor
 
     def __init__(
         self,
@@ -78,6 +80,7 @@ class CandidatePool(Proposal):
                 "hold no point near the posterior. Use `torchis.sample` or `torchis.methods.ais`."
             )
         self.keep(_latent=state.history.latent[:0], _log_proposal=state.history.log_proposal[:0])
+        self.keep(_filled=state.history.fresh.new_zeros(()))
 
     def check_budget(self, budget: int, state: RunState) -> None:
         initial = self._initial(state)
@@ -105,9 +108,12 @@ class CandidatePool(Proposal):
         self.keep(_latent=self._latent[left], _log_proposal=self._log_proposal[left])
         return batch
 
+    def adapt(self, state: RunState) -> None:
+        self._take_up_stored_run(state)
+
     def running_evidence(self, state: RunState) -> tuple[float, float]:
         log_weights = _log_weights(state.history)
-        unevaluated = log_weights.new_full((len(self._latent) + len(state.pending),), -torch.inf)
+        unevaluated = log_weights.new_full((len(self._latent) + len(state.pending.weighable),), -torch.inf)
         return importance_evidence(torch.cat([log_weights, unevaluated]))
 
     def review(self, estimate: Estimate, state: RunState) -> Estimate:
@@ -129,16 +135,35 @@ class CandidatePool(Proposal):
     def _initial(self, state: RunState) -> int:
         return self.initial or (10 if state.dim <= 2 else 10 * state.dim)
 
+    def _take_up_stored_run(self, state: RunState) -> None:
+        """Where points were taken before this pool was ever filled, make it what they left behind."""
+        taken = torch.cat([state.history.weighable.latent, state.pending.weighable.latent])
+        if self._filled or not len(taken):
+            return
+
+        def rehearse(n: int) -> Tensor:
+            return _draw(copy.deepcopy(self.source), n, replace(state, random=copy.deepcopy(state.random)))[0]
+
+        # The last point that was taken had not been replaced yet.
+        length = pool_length(taken, self.size + len(taken) - 1, rehearse)
+        latent, log_proposal = _draw(self.source, length, state)
+        left = untaken(latent, taken)
+        self.keep(_latent=latent[left], _log_proposal=log_proposal[left], _filled=~self._filled)
+
     def _refill(self, state: RunState) -> None:
+        self._take_up_stored_run(state)
         latent, log_proposal = _draw(self.source, self.size - len(self._latent), state)
         self.keep(
+            _filled=torch.ones_like(self._filled),
             _latent=torch.cat([self._latent, latent]),
             _log_proposal=torch.cat([self._log_proposal, log_proposal]),
         )
 
     def _select(self, n: int, state: RunState) -> Tensor:
-        finalists = torch.arange(self.size, device=state.device)
-        if self.size > _RANKED_AT_ONCE:  # Heats and a final keep a large pool's covariances out of memory.
+        finalists = torch.arange(len(self._latent), device=state.device)
+        if (
+            len(finalists) > _RANKED_AT_ONCE
+        ):  # Heats and a final keep a large pool's covariances out of memory.
             heats = finalists.split(_RANKED_AT_ONCE)
             finalists = torch.cat([i[self.acquisition.select(self._latent[i], n, state)] for i in heats])
         return finalists[self.acquisition.select(self._latent[finalists], n, state)]
@@ -146,10 +171,11 @@ class CandidatePool(Proposal):
     def _share_left_out(self, log_weights: Tensor, state: RunState) -> float:
         """The share of the pool's weight that was never evaluated: the larger of two guesses."""
         assert state.surrogate is not None
-        latent = torch.cat([self._latent, state.pending.latent])
+        pending = state.pending.weighable
+        latent = torch.cat([self._latent, pending.latent])
         if not len(latent):
             return 0.0
-        guessed = state.surrogate(latent) - torch.cat([self._log_proposal, state.pending.log_proposal])
+        guessed = state.surrogate(latent) - torch.cat([self._log_proposal, pending.log_proposal])
         by_surrogate = (guessed.logsumexp(0) - log_weights.logsumexp(0)).sigmoid().nan_to_num(1.0)
         # The surrogate may be wrong, but if the last picks still mattered then so would the next.
         by_last_picks = log_weights.softmax(0)[-min(len(latent), math.ceil(len(log_weights) / 10)) :].sum()

@@ -155,7 +155,7 @@ class LAIS(FixedMixture):
     def batch_size(self, state: RunState) -> int:
         return 1 if self._missing(state) > 0 else super().batch_size(state)
 
-    def _without_rejected(self, history: History) -> Tensor:
+    def without_rejected(self, history: History) -> Tensor:
         """The latent points of `history`, with the chain's states in place of the steps that it tried."""
         return torch.cat([self._centres, history.latent[~history.labelled(_CHAIN.label)]])
 

@@ -54,7 +54,7 @@ class StageWeights(WeightSolver):
 
         shares = torch.full_like(log_weights, 1 / len(drawn))
         for _ in range(_ROUNDS):
-            shares = 1 / _variances(drawn, stages, log_weights + shares.log())[group]
+            shares = 1 / _variances(drawn, group, stages, log_weights + shares.log())[group]
             shares /= shares.sum()
         log_evidence = (log_weights + shares.log()).logsumexp(0)
         # The cap only touches stages whose share is nil, and keeps their squares finite.
@@ -87,15 +87,24 @@ def _groups(stage: Tensor) -> tuple[Tensor, list[int]]:
     return torch.repeat_interleave(stage.new_tensor(counts)), firsts
 
 
-def _variances(drawn: History, stages: list[int], log_terms: Tensor) -> Tensor:
+def _variances(drawn: History, group: Tensor, stages: list[int], log_terms: Tensor) -> Tensor:
     """The variance of each stage's normalised weights, as the posterior mean of those weights less one."""
     cumulative = log_terms.softmax(0).cumsum(0)
     levels = (torch.arange(_PROBES, dtype=cumulative.dtype, device=cumulative.device) + 0.5) / _PROBES
     probes = drawn[torch.searchsorted(cumulative, levels)]
     log_posterior = probes.log_density - log_terms.logsumexp(0)
-    densities = [drawn.stages[index].density for index in stages]
-    if None in densities:
-        raise ValueError("StageWeights needs the density of each stage. Give the proposal's Stage one.")
-    log_policies = torch.stack([density.log_prob(probes.latent) for density in densities if density])
-    ratios = (log_posterior - log_policies).clamp_max(600).exp()
-    return (ratios.mean(1) - 1).clamp_min(_LEAST_VARIANCE)
+    moments = []
+    for i, density in enumerate(drawn.stages[index].density for index in stages):
+        if density is None:
+            log_weights = (drawn.log_density - drawn.log_proposal)[group == i]
+            moments.append(_own_second_moment(log_weights - log_terms.logsumexp(0)))
+        else:
+            moments.append((log_posterior - density.log_prob(probes.latent)).clamp_max(600).exp().mean())
+    return (torch.stack(moments) - 1).clamp_min(_LEAST_VARIANCE)
+
+
+def _own_second_moment(log_ratios: Tensor) -> Tensor:
+    """Of a stored stage whose density is gone. If it missed the posterior, it counts for about one point."""
+    n = len(log_ratios)
+    by_effective_size = n * log_ratios.softmax(0).square().sum().nan_to_num(1.0)
+    return by_effective_size.maximum((2 * log_ratios).clamp_max(600).exp().mean())

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchis._tensors import check_count
 from torchis.estimate import Estimate
-from torchis.history import GIVEN, Batch, Density, Stage
+from torchis.history import GIVEN, Batch, Density, Stage, stages_so_far
 from torchis.parts import Feature, Part, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.deep.inner import (
@@ -153,6 +153,9 @@ class DeepImportance(Proposal):
         return Batch(latent, self._stage, predicted=state.surrogate(latent) if len(state.history) else None)
 
     def adapt(self, state: RunState) -> None:
+        if not self._stages and (stored := stages_so_far(state.history)):
+            self._stages.fill_(stored)
+            self._defended.fill_(any(self._share(stage) > 0 for stage in range(stored)))
         for layer in self._layers():
             layer.update(state.history)
         self.defensive.adapt(state)
@@ -199,7 +202,7 @@ class DeepImportance(Proposal):
         elif self.auxiliary == "box":
             history, chain = state.history, self.defensive
             # The steps that a chain rejected lie far out, and would swell the box many times over.
-            nodes = chain._without_rejected(history) if isinstance(chain, LAIS) else history.latent
+            nodes = chain.without_rejected(history) if isinstance(chain, LAIS) else history.latent
             low, high = nodes.aminmax(dim=0)
             source = Box(low, high) if (low < high).all() else source
         return inner_sample(layers, source, state.random), source
