@@ -56,6 +56,17 @@ def check_against_the_unbroken_run(result, folder, name, errors):
     return old["calls"]
 
 
+@pytest.fixture(params=["as it comes", "diverging"])
+def _either_arithmetic(request, name, monkeypatch):
+    """A later release or another machine may choose other points at any step. Here it is at the first."""
+    if request.param == "diverging":
+        if name.startswith("sample"):
+            pytest.skip("The default method has changed since format 1, so it diverges as it comes.")
+        monkeypatch.setattr("torchis.loop.adaptive.same_points", lambda *_: False)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.usefixtures("_either_arithmetic")
 @pytest.mark.parametrize(("folder", "name"), stored("finished"))
 def test_a_finished_run_reopens_with_no_call(folder, name, tmp_path):
     loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))
@@ -66,6 +77,8 @@ def test_a_finished_run_reopens_with_no_call(folder, name, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.usefixtures("_either_arithmetic")
 @pytest.mark.parametrize(("folder", "name"), stored("halfway") + stored("pending"))
 def test_an_unfinished_run_ends_about_as_soon_as_an_unbroken_one(folder, name, tmp_path):
     loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))

@@ -230,5 +230,5 @@ class History:
 
 
 def stages_so_far(history: History) -> int:
-    """How many stages were labelled `"stage 1"`, `"stage 2"` and so on, for a proposal that takes them over."""
+    """How many stages were labelled `"stage 1"`, `"stage 2"` and so on, as in a stored run."""
     return len({stage.label for stage in history.stages if stage.label.startswith("stage ")})

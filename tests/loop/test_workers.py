@@ -274,7 +274,7 @@ def test_refits_after_the_last_value_is_written_are_replayed(make, bump, follow,
     class Late(follow):
         def adapt(self, state):
             refitting.set()
-            assert eventually(lambda: len(loop._log.record.evaluations) == 2)
+            assert eventually(lambda: len(loop._record.values) == 2)
             super().adapt(state)
 
         def finished(self, state):

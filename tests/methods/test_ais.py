@@ -112,7 +112,7 @@ def test_the_policy_round_trips():
         (2, {"budget": 3e6}, "most 2,000,000"),
         (2, {"degrees": 2}, "above 2"),
         (2, {"update": "em"}, "update must be"),
-        (2, {"covariance": None}, "covariance must be"),
+        (2, {"covariance": "none"}, "covariance must be"),
         (2, {"stage_sizes": [10, 0]}, "stage size"),
         (2, {"stage_sizes": []}, "stage size"),
         (2, {"integrand": lambda x: x}, "one number for each"),

@@ -208,7 +208,8 @@ class AdaptiveLoop(nn.Module):
             budget: The most calls to make in all, earlier ones included.
             batch_size: Points to evaluate between updates. With none, the proposal chooses, and a free
                 worker gets a new point at once. With one, workers do not change the answer.
-            workers: A number of local processes, a `concurrent.futures` executor or a Dask client.
+            workers: A number of local processes, a `concurrent.futures` executor, a pool
+                (`multiprocessing`, schwimmbad) or a Dask client.
             time_limit: The seconds that one call may take. A call that passes it twice has failed.
             progress: Show a progress bar, in a terminal or a notebook.
             callback: Gets this loop after each update of the parts. If it returns `True` or raises
