@@ -1,5 +1,6 @@
 """Noticing, with no call, that a likelihood's code or the numbers that it holds have been edited."""
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -37,7 +38,7 @@ def likelihood_fingerprint(function: Any) -> Fingerprint:
         visited[id(value)] = value
         with suppress(Exception):  # Whatever a user's object does when it is looked at, the run goes on.
             if (numbers := _numbers(value)) is not None:
-                found[path] = _sums(numbers)
+                found.setdefault(path, _sums(numbers))
                 continue
             if isinstance(value, FunctionType) and _is_users(value.__code__.co_filename):
                 found[f"the code of {path}" if path else "its code"] = _digest(value.__code__)
@@ -122,27 +123,30 @@ def _wrapped_by(value: Any) -> list[tuple[str, Any]]:
 
 def _used_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
     code = function.__code__
-    names = list(_names(code))
+    names = [name for block in _blocks(code) for name in block.co_names]
+    steps = (step for block in _blocks(code) for step in dis.get_instructions(block))
+    # What it assigns to is its own state, such as the best value so far.
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     yield from zip(
         code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False
     )
     yield from (function.__kwdefaults__ or {}).items()
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
-            yield name, cell.cell_contents
+            yield name, None if name in assigned else cell.cell_contents
     for name in names:
-        held = function.__globals__.get(name)
+        held = None if name in assigned else function.__globals__.get(name)
         if not isinstance(held, ModuleType):
             yield name, held
         elif _is_users(getattr(held, "__file__", None) or ""):
             yield from ((f"{name}.{item}", vars(held)[item]) for item in names if item in vars(held))
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _blocks(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _blocks(constant)
 
 
 def _is_users(file: str) -> bool:
