@@ -151,17 +151,19 @@ class Quantiles(Block):
         self.flat, self.log_uniform = any(even), even == [False, True]
 
     def from_latent(self, latent: Tensor) -> Tensor:
-        tail = normal_cdf(-latent.abs()).clamp_min(_TINY)
-        points = torch.where(latent < 0, self._apply(self.ppf, tail), self._apply(self.isf, tail))
-        low, high = self.low.to(points), self.high.to(points)
-        return points.clamp(low.nextafter(high), high.nextafter(low))
+        tail, lower = normal_cdf(-latent.abs()).clamp_min(_TINY), latent < 0
+        below, above = (
+            self._apply(self.ppf, tail.where(lower, 0.5)),
+            self._apply(self.isf, tail.where(~lower, 0.5)),
+        )
+        return self.within_ends(torch.where(lower, below, above))
 
     def to_latent(self, points: Tensor) -> Tensor:
         latent = _normal_score(self._apply(self.cdf, points), self._apply(self.sf, points))
-        return latent.where(self._inside(points), torch.nan)
+        return latent.where(self.inside(points), torch.nan)
 
     def log_density(self, points: Tensor) -> Tensor:
-        return self._apply(self.log_pdf, points).where(self._inside(points), -torch.inf).sum(1)
+        return self._apply(self.log_pdf, points).where(self.inside(points), -torch.inf).sum(1)
 
     def ends(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -171,12 +173,15 @@ class Quantiles(Block):
             self._table = QuantileTable(self.from_latent, self.low, self.high)
         return self._table(latent)
 
-    def _inside(self, points: Tensor) -> Tensor:
+    def inside(self, points: Tensor) -> Tensor:
         return (points >= self.low.to(points)) & (points <= self.high.to(points))
 
+    def within_ends(self, points: Tensor) -> Tensor:
+        low, high = self.low.to(points), self.high.to(points)
+        return points.clamp(low.nextafter(high), high.nextafter(low))
+
     def _apply(self, function: ArrayMap, values: Tensor) -> Tensor:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            mapped = function(values.cpu().numpy().reshape(len(values), *self.shape))
+        mapped = quietly(function, values.cpu().numpy().reshape(len(values), *self.shape))
         return as_float64(mapped, values.device).reshape(values.shape)
 
 
@@ -234,6 +239,12 @@ class Bijected(Block):
 
     def _free(self, latent: Tensor) -> Tensor:
         return self.centre + (latent.to(self.root) @ self.root.T).reshape(len(latent), *self.centre.shape)
+
+
+def quietly(function: ArrayMap, values: np.ndarray) -> np.ndarray:
+    """Call one of a distribution's functions, which may warn far out in a tail."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return np.asarray(function(values))
 
 
 def ends_of(constraint: Any) -> tuple[Any, Any]:

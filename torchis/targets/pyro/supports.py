@@ -9,7 +9,7 @@ from pyro import distributions as pd
 from torch import Tensor
 from torch import distributions as td
 
-from torchis.targets.entries import scipy_twin
+from torchis.targets.entries import scipy_twin, support_of
 
 # These declare the whole real line, over which they repeat for ever.
 CIRCULAR = (td.VonMises, pd.SineBivariateVonMises, pd.SineSkewed)
@@ -32,7 +32,7 @@ def unwrap(distribution: Any) -> tuple[Any, list[td.Transform]]:
 
 def constraint_of(distribution: Any) -> Any:
     """The constraint on each number, or on each vector or matrix if it ties numbers together."""
-    constraint = distribution.support
+    constraint = support_of(distribution)
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     return td.constraints.interval(-math.pi, math.pi) if isinstance(distribution, CIRCULAR) else constraint

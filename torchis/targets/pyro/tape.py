@@ -12,6 +12,8 @@ from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchis.targets.entries import bare_state, restore
+
 # Past these, an expression is the simulator itself, and replaying it for every draw would be costly.
 _MOST_STEPS = 64
 _MOST_ELEMENTS = 10_000
@@ -81,8 +83,8 @@ class Tape(TorchFunctionMode):
 
         def visit(item: Any) -> Any:
             if isinstance(item, td.Distribution | td.Transform | td.constraints.Constraint):
-                state = _map(_without_caches(item), visit)
-                return Expression(_restore, (type(item), state), {}, frozenset())
+                state = _map(bare_state(item), visit)
+                return Expression(restore, (type(item), state), {}, frozenset())
             if isinstance(item, Tensor) and (expression := self._expressions.get(item)):
                 found.append(expression)
                 return _snapshot(item) if expression.lost else expression
@@ -153,21 +155,6 @@ def _replay(item: Any, values: Mapping[str, Tensor], known: dict[int, Any]) -> A
 
 def _parents(expressions: list[Expression]) -> frozenset[str]:
     return frozenset().union(*(expression.parents for expression in expressions))
-
-
-def _without_caches(item: Any) -> dict[str, Any]:
-    state = dict(vars(item))
-    if isinstance(item, td.Transform):
-        state |= {"_cache_size": 0, "_cached_x_y": None}
-        if not isinstance(item, td.transforms._InverseTransform):
-            state["_inv"] = None
-    return state | {"_validate_args": False}
-
-
-def _restore(kind: type, state: dict[str, Any]) -> Any:
-    item: Any = object.__new__(kind)
-    vars(item).update(state)
-    return item
 
 
 def _cholesky_or_nan(matrix: Tensor, upper: bool = False) -> Tensor:
