@@ -159,7 +159,9 @@ class Quantiles(Block):
         return self.within_ends(torch.where(lower, below, above))
 
     def to_latent(self, points: Tensor) -> Tensor:
-        latent = _normal_score(self._apply(self.cdf, points), self._apply(self.sf, points))
+        below, above = self._apply(self.cdf, points), self._apply(self.sf, points)
+        # Within rounding of an end, one of the two may be NaN.
+        latent = _normal_score(below.where(~below.isnan(), 1 - above), above.where(~above.isnan(), 1 - below))
         return latent.where(self.inside(points), torch.nan)
 
     def log_density(self, points: Tensor) -> Tensor:
@@ -251,7 +253,7 @@ def ends_of(constraint: Any) -> tuple[Any, Any]:
     """The least and the greatest value that a torch constraint allows each element."""
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
-    if constraint is torch.distributions.constraints.simplex:
+    if isinstance(constraint, type(torch.distributions.constraints.simplex)):
         return 0.0, 1.0
     return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
 

@@ -47,7 +47,9 @@ _SCIPY_TWINS: dict[type, Callable[[Callable[[str], np.ndarray]], Any]] = {
     td.Weibull: lambda p: scipy.stats.weibull_min(p("concentration"), 0, p("scale")),
 }
 if hasattr(td, "GeneralizedPareto"):
-    _SCIPY_TWINS[td.GeneralizedPareto] = lambda p: scipy.stats.genpareto(p("concentration"), p("loc"), p("scale"))
+    _SCIPY_TWINS[td.GeneralizedPareto] = lambda p: scipy.stats.genpareto(
+        p("concentration"), p("loc"), p("scale")
+    )
 
 
 def read_entry(name: str, entry: Any) -> Block:
@@ -198,18 +200,22 @@ def _has_own_ranges(parts: td.Distribution) -> bool:
 
 def _standardise(name: str, entry: td.Distribution) -> Block:
     """Whiten a distribution in its unconstrained space, by the moments of a fixed sample."""
-    entry = _in_float64(entry)
+    entry = in_float64(entry)
     try:
         with borrowed_torch_generator(0):
             draws = as_float64(entry.sample(torch.Size([_STANDARDISING_DRAWS])))
         support = _ONE_TURN if _is_circular(entry, draws[:16]) else support_of(entry)
         free = td.biject_to(support).inv(draws)
-        if (draws == draws[0]).all() or not free.isfinite().any() or not _log_prob(entry, draws[:16]).isfinite().any():
+        if (
+            (draws == draws[0]).all()
+            or not free.isfinite().any()
+            or not _log_prob(entry, draws[:16]).isfinite().any()
+        ):
             raise NotImplementedError
     except NotImplementedError as error:
         raise ValueError(
             f"The prior of {name}, a {type(entry).__name__}, cannot be sampled, has no density, or cannot be "
-            "mapped to an unconstrained space. Write it in terms of a proper distribution on simpler parameters."
+            "mapped to an unconstrained space. Write it in terms of proper, simpler distributions."
         ) from error
     # Clipping keeps a heavy tail from setting the scale.
     flat = free.reshape(len(free), -1)
@@ -280,14 +286,14 @@ def restore(kind: type, state: dict[str, Any]) -> Any:
     return item
 
 
-def _in_float64(value: Any) -> Any:
+def in_float64(value: Any) -> Any:
     """A copy of a distribution with float64 parameters and no argument checks."""
     if isinstance(value, Tensor):
         return as_float64(value) if value.is_floating_point() else value
     if isinstance(value, list):
-        return [_in_float64(item) for item in value]
+        return [in_float64(item) for item in value]
     if isinstance(value, torch.nn.Module):
         return copy.deepcopy(value).double()
     if isinstance(value, td.Distribution | td.Transform):
-        return restore(type(value), {key: _in_float64(item) for key, item in bare_state(value).items()})
+        return restore(type(value), {key: in_float64(item) for key, item in bare_state(value).items()})
     return value

@@ -24,7 +24,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def inverts(quantile: np.ndarray, tail: ArrayMap, mass: Any, error: Any) -> np.ndarray:
-    """Whether the `tail` beyond each `quantile` is `mass`, to within `error` or the quantile's last digits."""
+    """Whether the `tail` beyond each `quantile` is `mass`, but for `error` or the quantile's last digits."""
     step = _ROUNDING * abs(np.spacing(quantile))
     before, after = quietly(tail, quantile - step), quietly(tail, quantile + step)
     return (np.minimum(before, after) - error <= mass) & (mass <= np.maximum(before, after) + error)

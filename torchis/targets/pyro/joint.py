@@ -30,14 +30,14 @@ def log_joint(sites: Iterable[Message]) -> Tensor:
     """The sum of the sites' log-densities, as a float64 scalar on the CPU."""
     sites = list(sites)
     if not any(map(is_summed, sites)):
-        return torch.stack([_log_prob(site).sum().cpu() for site in sites]).sum()
+        return torch.stack([site_log_prob(site).sum().cpu() for site in sites]).sum()
     symbols: dict[Any, str] = {}
     terms: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
     for site in sites:
         plates, values = _plates(site), site["infer"].get("_dim_to_id", {})
         for key in *plates.values(), *values.values():
             symbols.setdefault(key, opt_einsum.get_symbol(len(symbols)))
-        term = _log_prob(site)
+        term = site_log_prob(site)
         if loose := [dim for dim in range(-min(term.ndim, BATCH_DIMS), 0) if dim not in plates]:
             term = term.sum(loose, keepdim=True)
         term = packed.pack(term, {dim: symbols[key] for dim, key in (plates | values).items()})
@@ -77,7 +77,7 @@ def check_used(discrete: Message, sites: Iterable[Message]) -> None:
 
 
 def _wide_dims(site: Message) -> set[int]:
-    shape = _log_prob(site).shape
+    shape = site_log_prob(site).shape
     return {dim for dim in range(-len(shape), 0) if shape[dim] > 1}
 
 
@@ -85,7 +85,7 @@ def _plates(site: Message) -> dict[int, str]:
     return {frame.dim: frame.name for frame in site["cond_indep_stack"] if frame.vectorized}
 
 
-def _log_prob(site: Message) -> Tensor:
+def site_log_prob(site: Message) -> Tensor:
     try:
         return _masked(site, site["fn"], site["mask"]) * site["scale"]
     except ValueError as error:  # torch's checks do not know the site's name.
@@ -103,12 +103,12 @@ def _masked(site: Message, distribution: Any, mask: Tensor | bool | None = None)
     elif type(distribution).log_prob is td.Independent.log_prob:
         term = sum_rightmost(_masked(site, distribution.base_dist), distribution.reinterpreted_batch_ndims)
     else:
-        term = _observed(distribution, value) if site["is_observed"] else distribution.log_prob(value)
+        term = observed_log_prob(distribution, value) if site["is_observed"] else distribution.log_prob(value)
     # A latent element that is masked out is padding. Without its prior, its integral would diverge.
     return (term.where(mask, 0.0) if isinstance(mask, Tensor) and site["is_observed"] else term).double()
 
 
-def _observed(distribution: Any, value: Tensor) -> Tensor:
+def observed_log_prob(distribution: Any, value: Tensor) -> Tensor:
     """Data outside a support that moves with the parameters are impossible, where torch would raise."""
     if isinstance(distribution, pd.Unit | pd.Delta) or not _has_support(distribution):
         return distribution.log_prob(value)

@@ -14,8 +14,10 @@ from torch import distributions as td
 from torchis._random import borrowed_torch_generator
 from torchis._tensors import as_float64
 from torchis.targets.pyro.bijections import onto
+from torchis.targets.pyro.comparison import Ratios, SiteComparison
 from torchis.targets.pyro.first_run import FirstRun
-from torchis.targets.pyro.joint import BATCH_DIMS, Message, log_joint
+from torchis.targets.pyro.joint import BATCH_DIMS, Message, is_summed, log_joint, site_log_prob
+from torchis.targets.pyro.lineage import Lineage
 from torchis.targets.pyro.reference import Reference, Values
 from torchis.targets.pyro.runs import Evaluation, Run, site_shape
 from torchis.targets.pyro.supports import constraint_of, edges, inside, unwrap
@@ -23,6 +25,7 @@ from torchis.targets.pyro.tape import Tape
 
 # Pyro's handlers and parameters are global, so threads must take turns.
 _TURN = threading.RLock()
+_DENSITY_ROUNDING = 1e-3  # What float32 can lose in a prior's log-density, beside one or its own size.
 
 
 class Model:
@@ -35,24 +38,26 @@ class Model:
         self._parameters, self._dtype = pyro.get_param_store().get_state(), torch.get_default_dtype()
         first = FirstRun()
         with borrowed_torch_generator(0), torch.no_grad(), first.explaining_errors():
-            self._run(first, first.tape)
+            self._run(first, first.tape, first.lineage)
         self.reference, self.differentiable = Reference(first.references), first.tape.differentiable
         self._latent = {name: site_shape(first.sites[name]) for name in first.latent}
         self._derived, self.observed = first.derived_shapes(), first.observed()
+        with torch.no_grad():
+            self.comparison = SiteComparison.of(first, self.reference, self._weigh(first, first.point)[1])
 
     @torch.no_grad()
     def __call__(self, point: Values) -> tuple[Tensor, dict[str, Tensor]]:
-        """Log joint minus log reference at one point by site, and the deterministic sites there."""
+        """Log joint minus log reference at one point by site, and the deterministic sites and outputs."""
         exact = {name: as_float64(point[name], "cpu") for name in self.reference.sites}
         run = Evaluation(self._latent, lambda name, fn: self.reference.sites[name].admit(fn, exact))
         self._run(run)
-        # Both densities see the same rounding to float32, so that it cancels, unless it crossed an edge.
-        rounded = {name: as_float64(run.sites[name]["value"], "cpu") for name in exact}
-        total = log_joint(run.sites.values())
-        for site in self.reference.sites.values():
-            term = site.log_reference(rounded)
-            total = total - (term if term.isfinite() else site.log_reference(exact))
-        return total, {k: v for k, v in run.derived().items() if v.shape == self._derived.get(k)}
+        total, ratios = self._weigh(run, exact)
+        derived = {k: v for k, v in run.derived().items() if v.shape == self._derived.get(k)}
+        if self.comparison and not total.isnan() and (read := self.comparison.read(run.sites, exact, ratios)):
+            outputs, score = read
+            if score.isfinite() == total.isfinite() and not total.isposinf():
+                return score, derived | {self.comparison.stored[0]: outputs}  # The same sum, all in float64.
+        return total, derived
 
     @torch.enable_grad()
     def unconstrained(self, point: Values) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,8 +85,23 @@ class Model:
         )
         return position, total.detach(), score
 
-    def _run(self, run: Run, tape: Tape | None = None) -> None:
-        with self._isolated(), _Summing(tape), run, tape or nullcontext():
+    def _weigh(self, run: Run, exact: Values) -> tuple[Tensor, Ratios]:
+        """A run's log joint minus log reference, and each site's prior over its reference."""
+        # Both densities see the same rounding to float32, so that it cancels, unless it crossed an edge.
+        rounded = {name: as_float64(run.sites[name]["value"], "cpu") for name in exact}
+        total, ratios = log_joint(run.sites.values()), {}
+        summed = any(map(is_summed, run.sites.values()))
+        for name, site in self.reference.sites.items():
+            term = site.log_reference(rounded)
+            term = term if term.isfinite() else site.log_reference(exact)
+            total = total - term
+            if not summed:
+                ratio = float(site_log_prob(run.sites[name]).sum().cpu() - term)
+                ratios[name] = ratio, _DENSITY_ROUNDING * (1 + abs(float(term)))
+        return total, ratios
+
+    def _run(self, run: Run, tape: Tape | None = None, lineage: Lineage | None = None) -> None:
+        with self._isolated(), _Summing(tape), run, lineage or nullcontext(), tape or nullcontext():
             self.function(*self.args, **self.kwargs)
         run.finish()
 

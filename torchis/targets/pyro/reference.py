@@ -59,6 +59,7 @@ class Site(Block):
         self._base_shape = tuple(base.batch_shape + base.event_shape)
         self.dim = self._block.dim if self._block else math.prod(self._base_shape)
         self.bounded = bool(self._block and self._block.bounded and not steps)
+        self.parents = self._base.parents | self._steps.parents
         self.stands_in, self.log_uniform = widened, _is_log_uniform(base, steps) and not widened
 
     def from_latent(self, latent: Tensor, parents: Values = _NO_PARENTS) -> Tensor:
@@ -67,6 +68,12 @@ class Site(Block):
         else:
             base = self._quantiles(parents).from_latent(latent.reshape(1, -1))
         return self._bijected(base.reshape(len(latent), *self._base_shape), parents, lambda map_: map_)
+
+    def roughly_from_latent(self, latent: Tensor) -> Tensor:
+        """For a site with no `parents`."""
+        assert self._block
+        base = self._block.roughly_from_latent(latent).reshape(len(latent), *self._base_shape)
+        return self._bijected(base, _NO_PARENTS, lambda map_: map_)
 
     def to_latent(self, points: Tensor, parents: Values = _NO_PARENTS) -> Tensor:
         base = self._bijected(points.reshape(len(points), *self.shape), parents, lambda map_: map_.inv)
@@ -78,13 +85,7 @@ class Site(Block):
         return self._block.log_prob(latent) if self._block else super().log_prob(latent)
 
     def log_density(self, points: Tensor, parents: Values = _NO_PARENTS) -> Tensor:
-        needed = {name: parents[name] for name in self._base.parents | self._steps.parents}
-        values = needed | {self.name: points.reshape(len(points), *self.shape)}
-        try:
-            total = _batched(self.log_reference, values)
-        except RuntimeError:  # Some densities branch on their values, which vmap cannot follow.
-            rows = [{name: value[i] for name, value in values.items()} for i in range(len(points))]
-            total = torch.stack([self.log_reference(row) for row in rows])
+        total = self.log_references({**parents, self.name: points.reshape(len(points), *self.shape)})
         inside = ~(self.to_latent(points, parents).isnan().any(1) | total.isnan())
         return total.where(inside, -torch.inf)
 
@@ -92,6 +93,15 @@ class Site(Block):
         if self._tie is type(td.constraints.simplex):
             return 0.0, 1.0
         return (-math.inf, math.inf) if self._edges.parents else tuple(self._edges({}))
+
+    def log_references(self, values: Values) -> Tensor:
+        """`log_reference` for a batch of values by site, `(n,)`."""
+        needed = {name: values[name] for name in self.parents | {self.name}}
+        try:
+            return _batched(self.log_reference, needed)
+        except RuntimeError:  # Some densities branch on their values, which vmap cannot follow.
+            rows = zip(*needed.values(), strict=True)
+            return torch.stack([self.log_reference(dict(zip(needed, row, strict=True))) for row in rows])
 
     def log_reference(self, values: Values) -> Tensor:
         """The log-density in the site's own space, at one point."""

@@ -16,6 +16,7 @@ class PyroTarget(Target):
 
     Making the target runs the model once, and each evaluation runs it once more. Discrete sites with
     finitely many values are summed out, and `pyro.deterministic` sites are kept in `history.derived`.
+    So are the parameters of the observed sites' distributions, as the outputs that `sample` emulates.
 
     Args:
         model: A function or `PyroModule` with a fixed set of latent sites.
@@ -45,6 +46,7 @@ class PyroTarget(Target):
         self._model = Model(model, args, kwargs)
         self.setup_calls = 1
         super().__init__(self._model, self._model.reference)
+        self.comparison = self._model.comparison
 
     def with_options(
         self,
@@ -67,6 +69,7 @@ class PyroTarget(Target):
         level = self.noise if noise is None else noise
         Target.__init__(other, self._model, self.prior, noise=level, on_failure=on_failure or self.on_failure)
         other.periodic = self.periodic if periodic is None else self.prior.periodic_axes(periodic)
+        other.comparison = None if level else self._model.comparison
         return other
 
     @property
@@ -85,4 +88,6 @@ class PyroTarget(Target):
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
     def call(self, points: Tensor, layout: Any = None) -> Any:
-        return self.log_likelihood(self.layout.split(points[0].cpu()))
+        value, derived = self.log_likelihood(self.layout.split(points[0].cpu()))
+        unused = self._model.comparison.stored if self._model.comparison and not self.comparison else ()
+        return value, {name: values for name, values in derived.items() if name not in unused}
