@@ -297,8 +297,3 @@ def test_scores_are_refused_where_the_model_cuts_gradients():
     target = PyroTarget(lambda: pyro.factor("fit", torch.tensor(-(normal("a").item() ** 2))))
     with pytest.raises(ValueError, match="gradients would be wrong"):
         target.unconstrained({"a": [0.0]})
-
-
-def test_a_time_limit_on_threads_is_refused():
-    with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="number of processes"):
-        torchis.sample(PyroTarget(lambda: normal("a")), workers=pool, time_limit=5, progress=False)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
@@ -266,8 +265,6 @@ class ForwardTarget(Target):
             values, fault = score(self.comparison, rows, nuisance, self.on_failure != "raise")
             derived = self.comparison.form.stored(rows.numpy())
         evaluations = self.read(points, (values, derived), batched=True)
-        if fault is None and self.on_failure == "raise":
-            return replace(evaluations, failed=self.refused(evaluations))
         if fault is not None:
             where = points[evaluations.failed]
             error = LikelihoodError(

@@ -31,8 +31,6 @@ _DENSITY_ROUNDING = 1e-3  # What float32 can lose in a prior's log-density, besi
 class Model:
     """A model with its arguments. Making one runs it once; calling it gives the loop's log-likelihood."""
 
-    takes_turns = True
-
     def __init__(self, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self.function, self.args, self.kwargs = function, args, kwargs
         self._parameters, self._dtype = pyro.get_param_store().get_state(), torch.get_default_dtype()
