@@ -36,8 +36,8 @@ def main():
 
 `python -m benchmarks.reweighting_scale`, with draws from N(0.3, 1.2² I), seed 0, for the target N(0, I).
 Each cost is one call of `reweight` in a new process: CPU time, and the peak memory of the process, torch
-and the input included. The million rows are thinned to the default of 8,000. Their error is the largest
-of the weighted means, which is 0.3 with no weights. The last column raises `max_points`.
+and the input included. The million rows are thinned to the default `max_points`. Their error is
+the largest of the weighted means, which is 0.3 with no weights. The last column raises `max_points`.
 
 {table(header, [row(kernel, dim) for kernel in ("energy", "imq") for dim in DIMS])}
 """

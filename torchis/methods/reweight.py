@@ -38,7 +38,7 @@ def reweight(
     method: Literal["energy", "stein", "control_functional", "kde"] | BlackBoxWeights | None = None,
     bounds: Any = None,
     vectorized: bool = False,
-    max_points: int = 8000,
+    max_points: int | None = None,
     device: Device | None = None,
     progress: bool = True,
 ) -> ReweightedDraws:
@@ -58,7 +58,7 @@ def reweight(
         vectorized: The functions take all distinct points at once. Otherwise they get one at a time,
             as NumPy values or tensors, whichever `points` holds.
         max_points: More distinct draws than this are thinned to so many rows first, and the other rows get
-            a weight of zero. The default answers within a minute.
+            a weight of zero. The default, 8,000 or for Stein weights 4,000, answers within a minute.
         device: Where to compute; by default, where the points are.
         progress: Show a bar when the work is long.
 
@@ -78,7 +78,8 @@ def reweight(
     score = _check_sources(solver, target, log_density, score, bounds)
     table = Table.read(points, target.layout if target else None, log_density)
     log_density = table.column(log_density) if isinstance(log_density, str) else log_density
-    draws = Draws.of(table, check_count("max_points", max_points), device)
+    most = solver.quick_size if max_points is None else check_count("max_points", max_points)
+    draws = Draws.of(table, most, device)
     solver.check_size(len(draws.first))
     source = Source(draws, score, target.vectorized if target else vectorized, progress)
     has_jacobian = score is None and table.has_jacobian(log_density)

@@ -143,7 +143,7 @@ def _source_of(name: str, samples: WeightedSamples, history: History, scales: Sc
     if (index := _among(samples, calls)) is not None:
         return _Source(lambda rows: known[index[rows]])
 
-    around = Neighbourhood.of(samples, scales, calls, calls.shape[1])
+    around = Neighbourhood.of(samples, scales, calls)
     emulate, error = _best_emulator(around, calls, known[:, given])
 
     def at(rows: Tensor) -> Tensor:

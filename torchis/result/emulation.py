@@ -1,6 +1,7 @@
 """Emulating what the calls returned, where the posterior lies."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -31,11 +32,15 @@ class Neighbourhood:
     columns: list[int]
 
     @classmethod
-    def of(cls, samples: WeightedSamples, scales: Scales, calls: Tensor, width: int) -> "Neighbourhood":
-        """For values that depend on the first `width` columns, less those that are fixed."""
+    def of(
+        cls, samples: WeightedSamples, scales: Scales, calls: Tensor, unread: Sequence[int] = ()
+    ) -> "Neighbourhood":
+        """For values that do not depend on the `unread` columns."""
         varying = (calls != calls[0]).any(0) | (samples.points != calls[0]).any(0)
         unsigned = WeightedSamples(samples.points, samples.weights.abs())
-        return cls(unsigned, scales, varying[:width].nonzero()[:, 0].tolist())
+        return cls(
+            unsigned, scales, [column for column in varying.nonzero()[:, 0].tolist() if column not in unread]
+        )
 
     def inputs(self, points: Tensor) -> Tensor:
         return self.scales.natural(points)[:, self.columns]

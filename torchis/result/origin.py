@@ -164,8 +164,9 @@ class Live:
         reached = torch.cat([reach_of(self.target.prior, points.device).T, self.history.points, points])
         reach = torch.stack([reached.amin(0), reached.amax(0)], 1)
         explored = bounds.where((bounds - reach).abs() < _AT_BOUND * reach.diff(), reach)
+        model = getattr(self.target, "model_prior", self.target.prior)
         groups = [factor.group for factor in self._factors]
-        return PriorRecord(groups, log_densities(self._factors, points), explored, self._model_width)
+        return PriorRecord(groups, log_densities(self._factors, points), explored, model.layout.width)
 
     @property
     def predictions(self) -> Predictions:
@@ -224,7 +225,7 @@ class Live:
             raise Lacking("predictions", "its samples are empty, or have negative weights")
         if not self.target.comparison.outputs(self.history).isfinite().all(1).any():
             raise Lacking("predictions", "its calls kept no outputs")
-        around = Neighbourhood.of(self.samples, self.scales, self.history.points, self._model_width)
+        around = Neighbourhood.of(self.samples, self.scales, self.history.points, self._nuisance_columns)
         with torch.no_grad():
             return Predictor(self.target, self.history, around)
 
@@ -244,11 +245,9 @@ class Live:
         return log_densities(self._factors, points).sum(1)
 
     @cached_property
-    def _model_width(self) -> int:
-        """How many columns come before the nuisance parameters."""
+    def _nuisance_columns(self) -> list[int]:
         prior, comparison = self.target.prior, self.target.comparison
         latent = self.history.latent.new_zeros(2, prior.dim)
         latent[1] = 1
         latent[1, list(comparison.model_axes if comparison else range(prior.dim))] = 0
-        moved = prior.from_latent(latent).diff(dim=0)[0].nonzero()
-        return int(moved.min()) if len(moved) else prior.layout.width
+        return prior.from_latent(latent).diff(dim=0)[0].nonzero()[:, 0].tolist()

@@ -75,12 +75,6 @@ class Result(Posterior, Estimate):
             origin=origin,
         )
 
-    @classmethod
-    def _of(cls, estimate: Estimate, layout: Layout, history: History, calls: int, trace: Any) -> "Result":
-        return cls(
-            **vars(estimate), num_evaluations=calls, history=history, trace=tuple(trace), layout=layout
-        )
-
     @cached_property
     def scales(self) -> Scales:
         return self.origin.scales or Scales.unknown(self.layout.width)

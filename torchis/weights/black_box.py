@@ -63,6 +63,7 @@ class Distinct:
 class BlackBoxWeights(WeightSolver):
     """Weighs points from any source. Copies of a point share its weight, and impossible points get none."""
 
+    quick_size = 8000  # So many points take well under a minute on one core.
     _most_points = MOST_POINTS
     _normalize = True
     progress = False  # `reweight` sets it, since a loop has a bar of its own.

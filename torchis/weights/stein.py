@@ -41,6 +41,7 @@ class SteinWeights(BlackBoxWeights):
     """
 
     needs = frozenset({Feature.SCORE})
+    quick_size = 4000  # In three to six dimensions the solver ends in dense steps, of cubic cost.
 
     def __init__(
         self,
