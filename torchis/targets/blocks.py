@@ -172,7 +172,8 @@ class Quantiles(Block):
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
         if self._table is None:
-            self._table = QuantileTable(self.from_latent, self.low, self.high)
+            with warnings.catch_warnings(action="ignore"):  # SciPy may complain far out in a tail.
+                self._table = QuantileTable(self.from_latent, self.low, self.high)
         return self._table(latent)
 
     def inside(self, points: Tensor) -> Tensor:
@@ -244,8 +245,8 @@ class Bijected(Block):
 
 
 def quietly(function: ArrayMap, values: np.ndarray) -> np.ndarray:
-    """Call one of a distribution's functions, which may warn far out in a tail."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    """Call one of a distribution's functions, which may overflow far out in a tail."""
+    with np.errstate(all="ignore"):
         return np.asarray(function(values))
 
 

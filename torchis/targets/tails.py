@@ -4,6 +4,7 @@ Many of SciPy's find the upper tail as one less the lower, and so run out of dig
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -65,7 +66,8 @@ class MendedQuantiles(Quantiles):
 
     @cached_property
     def _tails(self) -> tuple["_Tail", "_Tail"]:
-        return _Tail(self, -1), _Tail(self, 1)
+        with warnings.catch_warnings(action="ignore"):
+            return _Tail(self, -1), _Tail(self, 1)
 
 
 class _Tail:

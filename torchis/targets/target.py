@@ -134,7 +134,10 @@ class Target:
             if self.on_failure == "raise":
                 raise self._error(f"raised {error!r}", points, self._hint(str(error))) from error
             return self.read(points, (torch.full_like(points[:, 0], torch.nan),) * self._returned_columns)
-        return self.read(points, returned)
+        try:
+            return self._read_call(points, returned)
+        except Refusal as refusal:
+            raise self._error("cannot be computed", points, f". {refusal}") from None
 
     def read(self, points: Tensor, returned: Any, batched: bool = False) -> Evaluations:
         """Check what the likelihood returned for `points`, `(n, D)`. Failures are marked, as `-inf`.
@@ -167,13 +170,19 @@ class Target:
     def _returned_columns(self) -> int:
         return 2 if self.noise == "returned" else 1
 
-    def call(self, points: Tensor, layout: Layout | None = None) -> Any:
+    def call(self, points: Tensor) -> Any:
+        """What the user's slow function returns for `points`."""
+        return self.log_likelihood(self._argument(points, self.layout))
+
+    def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
+        return self.read(points, returned)
+
+    def _argument(self, points: Tensor, layout: Layout) -> Any:
         # A copy, because a likelihood may overwrite its argument.
         argument = (points if self.vectorized else points[0]).clone()
         if self._by_name:
-            named = (layout or self.layout).split(argument)
-            return self.log_likelihood({name: self._convert(value) for name, value in named.items()})
-        return self.log_likelihood(self._convert(argument))
+            return {name: self._convert(value) for name, value in layout.split(argument).items()}
+        return self._convert(argument)
 
     def _convert(self, values: Tensor) -> Any:
         return values if self.takes_tensors else values.cpu().numpy()[()]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchis.targets.comparison import Labels
 from torchis.targets.forward.form import check_size
 from torchis.targets.forward.matching import positions
-from torchis.targets.forward.trees import Axis, Tree, flat, read_tree
+from torchis.targets.forward.trees import Array, Axis, Tree, flat, read_tree
 
 
 class Data:
@@ -59,8 +59,8 @@ class Data:
     def labels(self) -> dict[str, Labels]:
         return {name: tuple(map(_labels, leaf.axes)) for name, leaf in self._sets().items() if leaf.axes}
 
-    def _sets(self) -> dict[str, Any]:
-        sets = {}
+    def _sets(self) -> dict[str, Array]:
+        sets: dict[str, Array] = {}
         for path, leaf in self.tree.leaves():
             name = ".".join(map(str, path)) or ("data" if leaf.name is None else str(leaf.name))
             name = f"data.{name}" if path and isinstance(path[0], int) else name
@@ -68,7 +68,7 @@ class Data:
         return sets
 
 
-def _with_whole_gaps(leaf: Any) -> Any:
+def _with_whole_gaps(leaf: Array) -> Array:
     """A complex NaN has an imaginary part of zero, which is no measurement."""
     if leaf.is_complex:
         leaf.values[np.isnan(leaf.values)] = complex(np.nan, np.nan)

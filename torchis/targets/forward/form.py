@@ -1,6 +1,6 @@
 """The form of a model's outputs, which is learnt from its first run or recalled from stored ones."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT
 from torchis.targets.forward.matching import positions
 from torchis.targets.forward.packing import pack, unpack
-from torchis.targets.forward.trees import Array, Tree, is_positional, stored_shape
+from torchis.targets.forward.trees import Array, Tree, is_bare, is_positional, stored_shape
 from torchis.targets.returns import Refusal
 
 FORM = "output_form"  # The key of the packed form among the derived values. A NumPy array needs none.
@@ -30,13 +30,12 @@ class Form:
         """Whether `tree` would be the form: there is none, or only a bare array of the same shape."""
         if self.tree is None:
             return True
-        return self._packed is None and not _is_bare(tree) and stored_shape(tree) == stored_shape(self.tree)
+        return self._packed is None and not is_bare(tree) and stored_shape(tree) == stored_shape(self.tree)
 
     def learn(self, tree: Tree, packed: np.ndarray | None = None) -> None:
         check_size(tree.size)
-        if self.is_open_to(tree):
-            self._packed = pack(tree) if packed is None and not _is_bare(tree) else packed
-            self.tree = tree
+        self._packed = pack(tree) if packed is None and not is_bare(tree) else packed
+        self.tree = tree
 
     def in_order(self, tree: Tree, rows: np.ndarray) -> np.ndarray:
         """Flat rows of outputs like `tree`, `(n, tree.size)`, in the order of this form."""
@@ -53,8 +52,8 @@ class Form:
             derived[FORM] = torch.from_numpy(self._packed).repeat(len(rows), 1)
         return derived
 
-    def recall(self, derived: Mapping[str, Tensor]) -> Tensor:
-        """Stored outputs as flat rows of this form, `(n, size)`. With no form yet, it becomes theirs."""
+    def recall(self, derived: Mapping[str, Tensor], check: Callable[[Tree], object] | None) -> Tensor:
+        """Stored outputs as flat rows of this form, `(n, size)`. They may set it, if they pass `check`."""
         outputs, packed = derived[OUTPUT], None
         rows = outputs[..., None].flatten(1)
         if FORM in derived and len(known := derived[FORM][:, 0].isfinite().nonzero()):
@@ -62,7 +61,10 @@ class Form:
             if self._packed is not None and np.array_equal(packed, self._packed):
                 return rows
         tree = Array(np.zeros(outputs.shape[1:])) if packed is None else unpack(packed)
-        self.learn(tree, packed)
+        if self.is_open_to(tree):
+            if check is not None:
+                check(tree)
+            self.learn(tree, packed)
         order = self.in_order(tree, places := np.arange(tree.size)[None])
         return rows if order is places else rows[:, torch.as_tensor(order[0], device=rows.device)]
 
@@ -73,7 +75,3 @@ def check_size(size: int) -> None:
             f"There are {size:,} outputs, and the most is {MOST_OUTPUTS:,}. Bin or compress them and the "
             "data, or write the log-likelihood and use Target."
         )
-
-
-def _is_bare(tree: Tree) -> bool:
-    return isinstance(tree, Array) and is_positional(tree) and tree.kind == "numpy" and not tree.within

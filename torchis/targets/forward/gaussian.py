@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchis._random import Random
 from torchis._tensors import real_part
-from torchis.targets.forward.base import ForwardComparison
+from torchis.targets.forward.base import ForwardComparison, Scores
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.noise import Noise
@@ -33,10 +33,8 @@ class GaussianComparison(ForwardComparison):
         self._values = torch.from_numpy(data.values[data.present])
         self._complex = any(leaf.is_complex for _, leaf in data.tree.leaves())
         # Which data have a known sd, and then which have each unknown one, `(m, 1 + j)`.
-        codes = torch.arange(1 + self.nuisance.layout.width, device="cpu")
-        self._members = (
-            root.reshape(len(root), -1)[:, :1].clamp_max(0) * bool(noise.unknown) == -codes
-        ).double()
+        groups = (-root).clamp_min(0).long() if noise.unknown else root.new_zeros(len(root)).long()
+        self._members = torch.nn.functional.one_hot(groups, 1 + self.nuisance.layout.width).double()
         self._counts = self._members.sum(0)[1:]
         self._root = root.where(root > 0, 1.0) if noise.unknown else root
         scales = self._root if root.ndim == 1 else root.diagonal()
@@ -48,26 +46,13 @@ class GaussianComparison(ForwardComparison):
             return None
         return self._root if self._root.ndim == 1 else self._root.norm(dim=1)
 
-    def admit(self, runs: Runs) -> Runs:
-        tree, rows = runs.tree.map(lambda leaf: replace(leaf, within="")), runs.rows
-        if self._complex or not any(leaf.is_complex for _, leaf in tree.leaves()):
-            return Runs(tree, rows)
-        try:  # As from an inverse Fourier transform, whose imaginary part is only rounding.
-            trees = [tree.filled(row).map(_real) for row in rows]
-        except TypeError:
-            raise Refusal(
-                "The outputs are complex and the data real. Return `.real` or `abs` of the outputs, or give "
-                "complex data."
-            ) from None
-        return Runs(trees[0], np.stack([flat(one) for one in trees]))
-
     def counted(self, rows: Tensor) -> Tensor:
         return rows[:, torch.as_tensor(self.places()[self.data.present], device=rows.device)]
 
-    def score(self, rows: Tensor, nuisance: Tensor) -> Tensor:
+    def score(self, rows: Tensor, nuisance: Tensor, lenient: bool) -> Scores:
         outputs = self.counted(rows)
         values = self.of_residuals(self.residuals(outputs), self._members, nuisance)
-        return values.masked_fill(outputs.isnan().any(1), torch.nan)
+        return Scores(values.masked_fill(outputs.isnan().any(1), torch.nan))
 
     def log_likelihood(self, outputs: Tensor, latent: Tensor) -> Tensor:
         return self.of_residuals(self.residuals(outputs), self._members, self.nuisance_values(latent))
@@ -107,6 +92,19 @@ class GaussianComparison(ForwardComparison):
 
     def expected(self, outputs: Tensor, latent: Tensor) -> Tensor:
         return self.data.with_gaps(outputs)
+
+    def _admit(self, runs: Runs) -> Runs:
+        tree, rows = runs.tree.map(lambda leaf: replace(leaf, within="")), runs.rows
+        if self._complex or not any(leaf.is_complex for _, leaf in tree.leaves()):
+            return Runs(tree, rows)
+        try:  # As from an inverse Fourier transform, whose imaginary part is only rounding.
+            trees = [tree.filled(row).map(_real) for row in rows]
+        except TypeError:
+            raise Refusal(
+                "The outputs are complex and the data real. Return `.real` or `abs` of the outputs, or give "
+                "complex data."
+            ) from None
+        return Runs(trees[0], np.stack([flat(one) for one in trees]))
 
     def _whiten(self, offsets: Tensor) -> Tensor:
         root = self._root.to(offsets)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchis.targets.forward.trees import Array, Axis, Group, Tree, flat
+from torchis.targets.forward.trees import Array, Axis, Group, Tree, flat, is_positional, stored_shape
 from torchis.targets.returns import Refusal
 
 _LABEL_ROUNDING = 1e-5  # Of a label's size: what six digits in a text file can lose.
@@ -26,8 +26,9 @@ def positions(source: Tree, like: Tree) -> np.ndarray:
 
 def parts_for(source: Tree, like: Group) -> list[Tree]:
     """The part of `source` for each data set of `like`. A table's columns serve as keys."""
-    parts = _parts(source, like.keyed)
-    if not like.keyed or (isinstance(source, Group) and source.kind == "tuple" and like.kind == "namedtuple"):
+    by_key = like.keyed and (like.kind != "namedtuple" or has_keys(source))
+    parts = _parts(source, by_key)
+    if not by_key:
         if len(parts) != len(like.parts):
             raise Refusal(f"There are {len(parts)} parts for {len(like.parts)} data sets. Give one for each.")
         return list(parts.values())
@@ -44,6 +45,10 @@ def by_column(table: Array) -> Group:
     """A table's columns, or the entries of a series, by their labels."""
     last = table.values.ndim - 1
     return Group({key: table.taken(i, last) for i, key in enumerate(table.axes[-1].labels)}, "dict")
+
+
+def by_row(array: Array) -> Group:
+    return Group({i: array.taken(i) for i in range(len(array.values) if array.values.ndim else 0)}, "list")
 
 
 def has_keys(tree: Tree) -> bool:
@@ -72,19 +77,29 @@ def find_labels(have: Any, want: Any) -> np.ndarray:
 
 
 def _arranged(source: Tree, like: Tree) -> Tree:
+    if _are_joined(like, source):
+        return like.filled(flat(source))
     if isinstance(like, Group):
         pairs = zip(like.parts.items(), parts_for(source, like), strict=True)
         return Group({key: _arranged(part, wanted) for (key, wanted), part in pairs}, like.kind)
     if isinstance(source, Group):
         if source.keyed and like.values.ndim == 1 and like.name in source.parts:
             return _arranged(source.parts[like.name], like)
-        keyed = source.keyed and has_keys(like)
-        sets = by_column(like) if keyed else Group(_parts(like, False), "list")
+        keyed = source.keyed and has_keys(like) and not _is_default(like.axes[-1].labels)
+        if _are_joined(source, replace(like, axes=())) and not keyed:
+            return like.filled(flat(source))
+        sets = by_column(like) if keyed else by_row(like)
         columns = [leaf.values for _, leaf in _arranged(source, sets).leaves()]
         return replace(like, values=np.stack(columns, -1 if keyed else 0))
     if source.is_complex != like.is_complex:
         raise Refusal("Complex values are matched with real ones. Make both complex, or both real.")
     return replace(like, values=_arranged_array(source, like))
+
+
+def _are_joined(sets: Tree, vector: Tree) -> bool:
+    """Whether a plain vector can be the data sets of a list, end to end."""
+    in_order = isinstance(sets, Group) and sets.kind not in ("dict", "dataset")
+    return in_order and is_positional(vector) and stored_shape(vector) == (sets.size,)
 
 
 def _arranged_array(source: Array, like: Array) -> np.ndarray:
@@ -155,12 +170,12 @@ def _is_default(labels: Any) -> bool:
 
 
 def _parts(tree: Tree, keyed: bool) -> dict[Any, Tree]:
-    if isinstance(tree, Group) and (keyed == tree.keyed or tree.kind in ("tuple", "namedtuple")):
+    if isinstance(tree, Group) and (keyed == tree.keyed or tree.kind == "namedtuple"):
         return tree.parts
     if isinstance(tree, Array) and keyed and has_keys(tree):
         return by_column(tree).parts
-    if isinstance(tree, Array) and not keyed and tree.values.ndim and tree.kind != "pandas":
-        return {i: tree.taken(i) for i in range(len(tree.values))}
+    if isinstance(tree, Array) and not keyed and tree.values.ndim:
+        return by_row(tree).parts
     raise Refusal(
         "Data sets with names are matched with some that have none. Give both as dicts, or both as lists."
     )

@@ -10,7 +10,7 @@ import torch
 from torchis.targets.blocks import Block
 from torchis.targets.entries import is_distribution, read_entry
 from torchis.targets.forward.data import Data
-from torchis.targets.forward.matching import by_column, find_labels, has_keys, parts_for, positions
+from torchis.targets.forward.matching import by_column, by_row, find_labels, has_keys, parts_for, positions
 from torchis.targets.forward.trees import Array, Group, Tree, complex_of, flat, read_tree
 from torchis.targets.returns import Refusal
 
@@ -102,8 +102,7 @@ def _spread(noise: Tree, data: Tree) -> Tree:
         )
     if isinstance(noise, Group):
         keyed = noise.keyed and has_keys(data)
-        rows = {} if keyed or not data.values.ndim else {i: data.taken(i) for i in range(len(data.values))}
-        sets = _spread(noise, by_column(data) if keyed else Group(rows, "list"))
+        sets = _spread(noise, by_column(data) if keyed else by_row(data))
         return replace(data, values=np.stack([leaf.values for _, leaf in sets.leaves()], -1 if keyed else 0))
     if noise.is_complex and not data.is_complex:
         raise Refusal("It is complex, and they are not. Give real sds.")

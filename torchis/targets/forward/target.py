@@ -11,17 +11,17 @@ from torchis.history import Evaluations
 from torchis.layout import Layout
 from torchis.targets.comparison import OUTPUT
 from torchis.targets.forward.base import ForwardComparison
+from torchis.targets.forward.calling import Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.function import FunctionComparison
 from torchis.targets.forward.gaussian import GaussianComparison
 from torchis.targets.forward.matching import has_keys
 from torchis.targets.forward.noise import Noise
-from torchis.targets.forward.runs import Runs, as_pair, one_run, read_many, stored_runs
-from torchis.targets.forward.scoring import arrange, score
+from torchis.targets.forward.runs import as_pair, one_run, read_many, stored_runs
 from torchis.targets.forward.trees import is_positional
 from torchis.targets.prior import Prior, count_entries, read_prior
-from torchis.targets.returns import LikelihoodError, Refusal
+from torchis.targets.returns import Refusal
 from torchis.targets.target import Target, holds_torch
 
 _MOST_PARAMETERS = 100
@@ -115,23 +115,26 @@ class ForwardTarget(Target):
     ) -> Self:
         """The same model and prior in another comparison. Whatever is left out stays as it is."""
         old, other = self.comparison, copy.copy(self)
-        if isinstance(old, FunctionComparison) and noise is None and log_likelihood is None:
-            if data is not None:
+        data, noise = None if data is None else Data(data), None if noise is None else Noise.read(noise)
+        if noise is None and log_likelihood is None:
+            if isinstance(old, GaussianComparison):
+                noise = old.noise
+            elif data is None and isinstance(old, FunctionComparison):
+                log_likelihood, data = old.function, old.data
+            else:
                 raise ValueError("The data that count are inside `log_likelihood`. Give a new one with them.")
-            log_likelihood = old.function
-        elif isinstance(old, FunctionComparison) and data is None and noise is None:
-            old = copy.copy(old)
-            old.data = None  # A new function may hold other data.
-        data = old.data if data is None else Data(data)
-        plain = old.data is not None and is_positional(old.data.tree) and is_positional(data.tree)
-        if plain and (m := len(old.data.values)) != len(data.values):
-            raise ValueError(f"The model gives {m} values, but there are {len(data.values)} new data.")
-        if noise is not None:
-            noise = Noise.read(noise)
-        elif isinstance(old, GaussianComparison) and log_likelihood is None:
-            noise = old.noise
-        if nuisance is not None or (noise is not None and isinstance(old, FunctionComparison)):
+        if noise is not None:  # A new function may hold other data, so it does not inherit them.
+            data = data or old.data
+        if nuisance is not None or (noise is not None and noise is not getattr(old, "noise", None)):
             other._nuisance = nuisance, None
+        if (
+            data
+            and old.data
+            and is_positional(data.tree)
+            and is_positional(old.data.tree)
+            and (m := old.data.tree.size) != data.tree.size
+        ):
+            raise ValueError(f"The model gives {m} values, but there are {data.tree.size} new data.")
         other._compare(copy.copy(old.form), data, noise, log_likelihood)
         return other
 
@@ -166,7 +169,8 @@ class ForwardTarget(Target):
 
     def read_outputs(self, points: Tensor, outputs: Any) -> Evaluations:
         """Score the model's `outputs` at `points`, `(n, D)`: an item or a row a point, or one point's own."""
-        known = [self.comparison.form.tree, self.comparison.data and self.comparison.data.tree]
+        comparison = self.comparison
+        known = [comparison.form.tree, None if comparison.data is None else comparison.data.tree]
         labelled = any(tree is not None and has_keys(tree) for tree in known)
         if hasattr(outputs, "columns") and len(points) == len(outputs) and not labelled:
             outputs = outputs.to_numpy()  # The heads of a file's columns are no labels of the model's.
@@ -176,7 +180,9 @@ class ForwardTarget(Target):
             if len(points) != 1:
                 raise
             batches = [one_run(outputs)]
-        return self._scored(points, batches)
+        # A whole table that is too narrow is a mistake, not many solvers that gave up at one step.
+        lenient = self._lenient and all(len(runs.rows) == 1 for runs in batches)
+        return self._evaluations(points, comparison.take_in(batches, self._nuisance_of(points), lenient))
 
     def rescore(self, names: Sequence[str], points: Tensor, derived: Mapping[str, Tensor]) -> Evaluations:
         """Score stored runs of the same model, row for row, whatever they were compared with.
@@ -199,23 +205,11 @@ class ForwardTarget(Target):
             same = torch.isclose(nuisance.from_latent(latent.nan_to_num()), values, rtol=1e-6, atol=0)
             allowed = (latent.isfinite().all(1) & same.all(1))[:, None]
             whole = torch.cat([whole[:, : len(own)], values.where(allowed, whole[:, len(own) :])], 1)
-        return self._evaluations(whole, self.comparison.form.recall(derived).cpu())
+        return self._evaluations(whole, self.comparison.recall(derived).cpu())
 
-    def evaluate(self, points: Tensor) -> Evaluations:
-        try:
-            outputs = self.call(points[:, : self.model_prior.layout.width], self.model_prior.layout)
-        except Refusal as refusal:
-            raise self._error("cannot be computed", points, f". {refusal}") from refusal
-        except Exception as error:
-            if self.on_failure == "raise":
-                raise self._error(f"raised {error!r}", points, self._hint(str(error))) from error
-            return self._evaluations(points, None)
-        try:
-            return self._scored(
-                points, read_many(outputs, len(points)) if self.vectorized else [one_run(outputs)]
-            )
-        except Refusal as refusal:
-            raise self._error("cannot be computed", points, f". {refusal}") from refusal
+    def call(self, points: Tensor) -> Any:
+        layout = self.model_prior.layout
+        return self.log_likelihood(self._argument(points[:, : layout.width], layout))
 
     def refused(self, evaluations: Evaluations) -> Tensor:
         refused = super().refused(evaluations)
@@ -223,10 +217,16 @@ class ForwardTarget(Target):
             return refused & self._has_outputs(evaluations)
         return refused
 
+    def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
+        batches = read_many(returned, len(points)) if self.vectorized else [one_run(returned)]
+        return self._evaluations(
+            points, self.comparison.take_in(batches, self._nuisance_of(points), self._lenient)
+        )
+
     def _has_outputs(self, evaluations: Evaluations) -> Tensor:
         if OUTPUT not in evaluations.derived:
             return torch.zeros_like(evaluations.failed)
-        return self.comparison.counted(self.comparison.form.recall(evaluations.derived)).isfinite().all(1)
+        return self.comparison.counted(self.comparison.recall(evaluations.derived)).isfinite().all(1)
 
     def _compare(self, form: Form, data: Data | None, noise: Noise | None, function: Any) -> None:
         (nuisance, names), dim = self._nuisance, self.model_prior.dim
@@ -245,35 +245,34 @@ class ForwardTarget(Target):
         elif noise is not None:
             raise TypeError("Give `noise` or `log_likelihood`, not both. Put the noise in the function.")
         else:
+            prior = _read_nuisance(nuisance, names)
             tensors = self._inputs == "torch" if self._inputs else holds_torch(nuisance)
-            prior, by_name = _read_nuisance(nuisance, names), isinstance(nuisance, Mapping)
-            follows = self.takes_tensors and not tensors
-            self.comparison = FunctionComparison(dim, prior, form, data, function, by_name, tensors, follows)
+            follow_outputs = self.takes_tensors and not tensors
+            caller = Caller(
+                function, prior.layout, isinstance(nuisance, Mapping), None if follow_outputs else tensors
+            )
+            self.comparison = FunctionComparison(dim, prior, form, data, caller)
         self.prior = self.model_prior.followed_by(self.comparison.nuisance)
         self.periodic = self.prior.periodic_axes(self._periodic)
 
-    def _scored(self, points: Tensor, batches: list[Runs]) -> Evaluations:
-        nuisance = points[:, self.model_prior.layout.width :].cpu()
-        return self._evaluations(
-            points, arrange(self.comparison, batches, nuisance, self.on_failure != "raise")
-        )
+    @property
+    def _lenient(self) -> bool:
+        return self.on_failure == "impossible"
+
+    def _nuisance_of(self, points: Tensor) -> Tensor:
+        return points[:, self.model_prior.layout.width :].cpu()
 
     def _evaluations(self, points: Tensor, rows: Tensor | None) -> Evaluations:
-        values, derived, fault = torch.full_like(points[:, 0], torch.nan), {}, None
-        if rows is not None:
-            nuisance = points[:, self.model_prior.layout.width :].cpu()
-            values, fault = score(self.comparison, rows, nuisance, self.on_failure != "raise")
-            derived = self.comparison.form.stored(rows.numpy())
-        evaluations = self.read(points, (values, derived), batched=True)
+        if rows is None:
+            return self.read(points, torch.full_like(points[:, 0], torch.nan))
+        values, fault = self.comparison.score(rows, self._nuisance_of(points), self._lenient)
+        evaluations = self.read(points, (values, self.comparison.form.stored(rows.numpy())), batched=True)
         if fault is not None:
-            where = points[evaluations.failed]
-            error = LikelihoodError(
-                f"log_likelihood(outputs, nuisance) raised {fault!r} at {self.layout.describe(where[0])}"
-                f"{self._hint(str(fault))} Mend it and run again: the model's outputs are kept.",
-                where,
-            )
+            row, cause = fault
+            remedy = f"{self._hint(str(cause))} Mend `log_likelihood` and run again: the outputs are kept."
+            error = self._error(f"raised {cause!r}", points[row : row + 1], remedy)
             error.paid = evaluations
-            raise error from fault
+            raise error from cause
         return evaluations
 
 

@@ -214,6 +214,15 @@ def is_positional(tree: Tree) -> bool:
     return isinstance(tree, Array) and not tree.axes and not tree.is_complex
 
 
+def is_bare(tree: Tree) -> bool:
+    """Whether it is one real NumPy array, which its shape describes in full."""
+    return isinstance(tree, Array) and is_positional(tree) and tree.kind == "numpy" and not tree.within
+
+
 def stored_shape(tree: Tree) -> tuple[int, ...]:
-    """Its own shape if it is one real array; otherwise it is kept flat."""
-    return tree.values.shape if isinstance(tree, Array) and not tree.is_complex else (tree.size,)
+    """Its own shape if it is one real array, or stacks into one; otherwise it is kept flat."""
+    if isinstance(tree, Array):
+        return (tree.size,) if tree.is_complex else tree.values.shape
+    shapes = {stored_shape(part) for part in tree.parts.values()}
+    stacks = len(shapes) == 1 and tree.kind not in ("dict", "dataset")
+    return (len(tree.parts), *shapes.pop()) if stacks else (tree.size,)

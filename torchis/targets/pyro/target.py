@@ -87,7 +87,7 @@ class PyroTarget(Target):
         runs = [self._model.unconstrained(self.layout.split(row)) for row in rows]
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
-    def call(self, points: Tensor, layout: Any = None) -> Any:
+    def call(self, points: Tensor) -> Any:
         value, derived = self.log_likelihood(self.layout.split(points[0].cpu()))
         unused = self._model.comparison.stored if self._model.comparison and not self.comparison else ()
         return value, {name: values for name, values in derived.items() if name not in unused}
