@@ -1,3 +1,4 @@
+import itertools
 import math
 import pickle
 from dataclasses import replace
@@ -182,3 +183,45 @@ def test_numbered_stages_share_one_entry(made_up):
     result = made_up({"a": ()})
     history = replace(result.history, stages=(Stage("stage 1"), Stage("stage 2"), Stage("x2")))
     assert list(scattered(replace(result, history=history).plot_calls().axes[0])) == ["stage 1 to 2", "x2"]
+
+
+def test_a_second_posterior_is_drawn_over_the_first_by_name(made_up):
+    first, second = (
+        made_up({"a": (), "b": ()}),
+        made_up({"b": (), "other": (), "a": ()}, doubts=(NO_FINITE_VALUE,)),
+    )
+    figure = first.plot_posterior(labels={"a": r"$\alpha$"}, label="first", color="purple")
+    assert second.plot_posterior(fig=figure) is figure
+    curves = figure.axes[0].lines
+    assert [line.get_xdata()[line.get_ydata().argmax()] for line in curves] == pytest.approx([0, 2], abs=0.3)
+    assert curves[0].get_color() == "purple" != curves[1].get_color()
+    assert figure.axes[0].get_xlim() == pytest.approx((-3.4, 5.4), abs=0.5)
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["first", "result 2 (NOT RELIABLE)"]
+    assert labels(figure) == {r"$\alpha$", "b"}
+    assert figure.axes[2].xaxis.label.get_parse_math()
+    with pytest.raises(ValueError, match="panels for a, b"):
+        made_up({"c": ()}).plot_posterior(fig=figure)
+    with pytest.raises(ValueError, match="must be empty"):
+        first.plot_posterior(fig=first.plot_calls())
+
+
+def test_no_tick_labels_collide(made_up):
+    spreads, centres = torch.tensor([1e-9, 0.01, 3e4, 1, 0.37]), torch.tensor([5e-9, 1e6, 0, -1000, 0.2])
+    samples = torchis.WeightedSamples(centres + spreads * Random(0).normal(500, 5))
+    figure = made_up({"v": (5,)}, samples=samples).plot_posterior()
+    figure.draw_without_rendering()
+    down = [text for axes in figure.axes[5::5] for text in axes.get_yticklabels()]
+    assert len(down) >= 8
+    assert not any(
+        a.get_window_extent().overlaps(b.get_window_extent()) for a, b in itertools.combinations(down, 2)
+    )
+    across = [text for axes in figure.axes[-5:] for text in axes.get_xticklabels()]
+    anchors = [text.get_transform().transform(text.get_position())[0] for text in across]
+    assert {text.get_rotation() for text in across} == {45}
+    assert np.diff(anchors).min() / math.sqrt(2) > across[0].get_size() * figure.dpi / 72
+
+
+def test_the_outer_contour_of_a_normal_is_one_smooth_ring(made_up):
+    outline = made_up({"v": (2,)}).plot_posterior().axes[2].collections[-1].get_paths()[0]
+    (ring,) = outline.to_polygons()
+    assert np.hypot(*(ring - [0, 1]).T) == pytest.approx(math.sqrt(-2 * math.log(0.05)), rel=0.05)

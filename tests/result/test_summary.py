@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
@@ -62,3 +63,14 @@ def test_names_and_doubts_stay_text_in_html(made_up):
 def test_wide_letters_and_accents_keep_the_columns_straight(made_up):
     lines = str(made_up({"速度": (), "θ\u0302": (), "a": ()})).splitlines()
     assert [len(line) - len(lines[0]) for line in lines[1:4]] == [-2, 1, 0]
+
+
+def test_notes_and_the_errors_of_the_intervals(made_up):
+    result = made_up({"a": ()}, samples=WeightedSamples([[0.0], [4.0]], [3, 1]))
+    result = replace(result, notes={"emulator": "of outputs"}, interval_errors=torch.tensor([[0.1, 0.25]]))
+    lines = str(result).splitlines()
+    assert lines[0].endswith("97.5%  2.5% error  97.5% error")
+    assert lines[1].split()[-2:] == ["0.10", "0.25"]
+    assert lines[-2] == "emulator      of outputs"
+    assert result.to_pandas().loc["a", "97.5% error"] == 0.25
+    assert "modes         2 found, from 5" in str(replace(result, diagnostics={"modes": 2.0, "starts": 5.0}))

@@ -20,7 +20,9 @@ _OPACITIES = (0.2, 0.5)
 def on_axes(samples: WeightedSamples, scales: Scales) -> Density | None:
     """The density of one or two columns on the scales of their axes, with its grid in the user's units."""
     natural = WeightedSamples(scales.natural(samples.points), samples.weights)
-    density = Density.of(natural, array(scales.natural(scales.bounds.T).T.nan_to_num(-torch.inf)))
+    density = Density.of(
+        natural, array(scales.natural(scales.bounds.T).T.nan_to_num(-torch.inf, torch.inf, -torch.inf))
+    )
     for axis in np.flatnonzero(array(scales.logarithmic)) if density else ():
         assert density is not None
         density.grid[axis] = 10 ** density.grid[axis]

@@ -13,6 +13,7 @@ from torchis.history import History
 from torchis.parts import Feature
 from torchis.result.best_fit import peak
 from torchis.result.emulation import Neighbourhood
+from torchis.result.export import DRAWS
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of
 from torchis.result.predictions import Predicted, Predictor, Simulated
 from torchis.result.scales import Scales
@@ -109,6 +110,7 @@ class Live:
 
     Attributes:
         changed: After `with_prior`, the factors of the prior that is now in force, its record and its scales.
+        saved: For a result that was read from disk, and so has no surrogate: what was saved with it.
     """
 
     target: Target
@@ -117,6 +119,7 @@ class Live:
     samples: WeightedSamples
     evaluated: Tensor
     changed: tuple[list[Factor], PriorRecord, Scales] | None = None
+    saved: Stored | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Live":
         return self  # It never changes, and the user's functions may not bear copying.
@@ -135,6 +138,10 @@ class Live:
     @cached_property
     @torch.no_grad()
     def best_fit(self) -> Tensor:
+        if self.saved is not None:
+            if self.changed:
+                raise Lacking("a best fit", "its run was read from disk, and the emulator is not saved")
+            return self.saved.best_fit
         prior, history, surrogate = self.target.prior, self.history, self.surrogate
         heights = (history.log_likelihood + self._log_prior(history.points)).nan_to_num(
             -torch.inf, -torch.inf, -torch.inf
@@ -173,7 +180,7 @@ class Live:
         return Predictions(self._predictor.sets, self._predictor.doubts)
 
     def simulate(self, n: int | None, seed: int | None) -> Simulated:
-        assert n is not None
+        n = DRAWS if n is None else n
         if n * (size := self._data_size) > _MOST_SIMULATED:
             cause = f"{size:,} data are too many for {n:,} draws. Pass `n={_MOST_SIMULATED // size}`"
             raise Lacking("new data and pointwise log-likelihoods", cause)
@@ -190,6 +197,8 @@ class Live:
     @cached_property
     def stored(self) -> Stored:
         """All that can be worked out. Whatever fails is left out with its cause: an answer must be saved."""
+        if self.saved is not None and not self.changed:
+            return self.saved
         makers: dict[str, Callable[[], Any]] = {
             "scales": lambda: self.scales,
             "peak": lambda: self.best_fit,

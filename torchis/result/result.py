@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from torchis.result.posterior import Posterior
 from torchis.result.predictions import Predicted
 from torchis.result.scales import Scales
 from torchis.result.summary import with_error
+from torchis.targets import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +75,11 @@ class Result(Posterior, Estimate):
             layout=target.layout,
             origin=origin,
         )
+
+    def rejoined(self, target: Target) -> "Result":
+        """A loaded result with the target that it came from, as a loop reads it from the run's directory."""
+        known = self.history, self.samples, self.evaluated.points
+        return replace(self, origin=Live(target, None, *known, saved=self.origin.stored))
 
     @cached_property
     def scales(self) -> Scales:
@@ -175,11 +181,7 @@ class Result(Posterior, Estimate):
         for doubt in predictions.doubts if observed else ():
             warnings.warn(str(doubt), stacklevel=2)
         try:
-            simulated = (
-                self.origin.simulate(count if isinstance(self.origin, Live) else n, seed)
-                if observed
-                else None
-            )
+            simulated = self.origin.simulate(n, seed) if observed else None
         except Lacking as lack:
             warnings.warn(str(lack), stacklevel=2)
             simulated = None
