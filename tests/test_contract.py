@@ -1,9 +1,11 @@
 """What every shipped part promises, alone and with every other.
 
 Every pairing is either refused or run on a conjugate problem. The checks that take several runs go
-over a smaller set of assemblies, in which each part still appears.
+over a smaller set of assemblies, in which each part still appears. Importance weights forgive a poor
+part, so each is also held to its own job, by a check that is shown to fail once the part is broken.
 """
 
+import dataclasses
 import functools
 import inspect
 import itertools
@@ -18,7 +20,9 @@ from botorch.models import SingleTaskGP
 
 import torchis
 from torchis import acquisition, proposals, surrogates, weights
-from torchis.parts import Part
+from torchis._random import Random
+from torchis.history import log_proposal_of
+from torchis.parts import Part, RunState
 
 # The posterior and evidence of x, given DATA = x + noise and a standard normal prior.
 DATA, NOISE = np.array([1.2, -0.9]), 0.7
@@ -163,7 +167,7 @@ def plain_run(assembly):
 
 
 def tell(loop, points):
-    loop.tell(points, loop.target.log_likelihood(points.numpy()))
+    loop.tell(points, outputs=loop.target.model(points.numpy()))
 
 
 def check_the_calls(loop, proposal):
@@ -173,13 +177,13 @@ def check_the_calls(loop, proposal):
 
 
 def check_the_answer(result):
-    """The moments are as good as 20 draws would give, and an evidence with no doubt is right."""
+    """The moments are as good as 20 draws would give, and the evidence is right within a useful error."""
     samples = result.samples
     assert torch.isclose(samples.weights.sum(), torch.tensor(1.0, dtype=torch.float64))
     np.testing.assert_allclose(samples.mean, MEAN, atol=3 * SD / math.sqrt(20))
     np.testing.assert_allclose(samples.cov.diagonal().sqrt(), SD, rtol=3 / math.sqrt(2 * 20))
-    if result.reliable:
-        assert abs(result.log_evidence - LOG_EVIDENCE) < 4 * result.log_evidence_error + 0.01
+    assert abs(result.log_evidence - LOG_EVIDENCE) < 4 * result.log_evidence_error + 0.01
+    assert result.log_evidence_error < (0.25 if result.reliable else 0.6)
 
 
 def test_every_exported_part_is_covered():
@@ -262,3 +266,86 @@ def test_odd_asks_with_points_left_pending(assembly):
         tell(loop, pending[: math.ceil(0.7 * len(pending))])
     check_the_calls(loop, assembly[0])
     check_the_answer(loop.result())
+
+
+def true_log_density(latent):
+    standard = (latent - torch.tensor(MEAN)) / SD
+    return LOG_EVIDENCE - 0.5 * standard.square().sum(1) - math.log(2 * math.pi * SD**2)
+
+
+def after_prior_draws(n, surrogate=None, solver=None):
+    loop = assemble("FromPrior", surrogate, None, solver)
+    tell(loop, loop.ask(n))
+    return loop
+
+
+def check_a_proposal(name):
+    """Its points have the density that it states, and one that learns does better than the prior."""
+    loop = assemble(name, "NearestNeighbours" if name == "DeepImportance" else None, None, None)
+    drawn = loop.run(1500, batch_size=None if name == "LAIS" else 100).history.weighable[-1000:]
+    ratios = (drawn.log_density - drawn.log_proposal - LOG_EVIDENCE).exp()
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / math.sqrt(len(ratios))
+    assert ratios.std() < (2 if name in UNADAPTED else 1.2)  # The prior's is 1.6.
+
+
+def check_a_surrogate(name):
+    """It is near the truth on the posterior, in level as in shape."""
+    latent = torch.tensor(MEAN) + SD * Random(1).normal(200, 2)
+    errors = after_prior_draws(80, name).surrogate(latent) - true_log_density(latent)
+    assert errors.abs().median() < (0.4 if name in ROUGH else 0.1)
+
+
+def check_a_criterion(name):
+    """Its picks lie in the posterior, which few of the candidates do."""
+    loop, criterion = after_prior_draws(12, "CubeGP"), make(name)
+    state = RunState(loop.target, loop.history, loop.history[:0], Random(1), loop.surrogate, math.inf)
+    criterion.setup(state)
+    candidates = 1.5 * Random(2).normal(200, 2)
+    picks, truth = criterion.select(candidates, 5, state), true_log_density(candidates)
+    assert len(set(picks.tolist())) == 5
+    assert truth[picks].median() > truth.quantile(0.7)
+
+
+def check_a_solver(name):
+    """It turns draws from the prior into the posterior, as well as 100 draws from that would."""
+    samples = after_prior_draws(199, "CubeGP" if name in SCORED else None, solver=name).result().samples
+    np.testing.assert_allclose(samples.mean, MEAN, atol=3 * SD / math.sqrt(100))
+    np.testing.assert_allclose(samples.cov.diagonal().sqrt(), SD, rtol=3 / math.sqrt(2 * 100))
+
+
+def wrong_density(batch):
+    known = log_proposal_of(batch)
+    return batch if known is None else dataclasses.replace(batch, log_proposal=known + 0.3)
+
+
+def flattened(estimate):
+    samples = torchis.WeightedSamples(estimate.samples.points, estimate.samples.weights.abs() ** 0.3)
+    return dataclasses.replace(estimate, samples=samples)
+
+
+UNADAPTED, ROUGH = (
+    {"FromPrior", "QuasiRandom", "FixedMixture"},
+    {"NearestNeighbours", "Parsimonious", "BoTorchSurrogate"},
+)
+SCORED = {"SteinWeights", "ControlFunctionalWeights"}
+# For each kind: its parts, their check, and a method with ways to spoil what it returns.
+JOBS = [
+    (set(PROPOSALS) - RANKING, check_a_proposal, "propose", [wrong_density]),
+    (SURROGATES, check_a_surrogate, "forward", [lambda values: values + 1, lambda values: values.flip(0)]),
+    (ACQUISITIONS, check_a_criterion, "select", [torch.argsort, lambda picks: picks[:1].expand(5)]),
+    (SOLVERS, check_a_solver, "estimate", [flattened]),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "check", "method", "faults"),
+    [pytest.param(name, *job, id=name) for names, *job in JOBS for name in sorted(names)],
+)
+def test_each_part_does_its_job_and_a_broken_one_is_noticed(name, check, method, faults, monkeypatch):
+    check(name)
+    kind = type(make(name))
+    sound = getattr(kind, method)
+    for fault in faults:
+        monkeypatch.setattr(kind, method, lambda *args, fault=fault: fault(sound(*args)))
+        with pytest.raises(AssertionError):
+            check(name)

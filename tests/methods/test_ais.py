@@ -121,3 +121,19 @@ def test_the_policy_round_trips():
 def test_refusals(dim, options, message):
     with pytest.raises(ValueError, match=message):
         ais(normal(dim=dim), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_policy_that_covers_only_a_part_of_a_curved_ridge_is_doubted(seed):
+    def ridge(x):
+        return -0.5 * (x[:, 0] ** 2 + ((x[:, 1] - x[:, 0] ** 2) / 0.02) ** 2)
+
+    target = torchis.Target(ridge, [(-5, 5), (-1, 20)], vectorized=True)
+    assert not ais(target, seed=seed).run(5000).reliable
+
+
+def test_a_policy_that_is_merely_too_wide_is_not_doubted():
+    def ring(x):
+        return -0.5 * (((x**2).sum(1) ** 0.5 - 3) / 0.1) ** 2
+
+    assert ais(torchis.Target(ring, [(-5, 5)] * 2, vectorized=True), seed=0).run(5000).reliable

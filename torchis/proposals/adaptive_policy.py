@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, check_count
+from torchis._tensors import as_float64, check_count, effective_size
+from torchis.diagnostics.pareto import pareto_k
+from torchis.diagnostics.verdict import Doubt
+from torchis.estimate import Estimate
 from torchis.history import Batch, Stage, stages_so_far
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
@@ -16,6 +20,9 @@ from torchis.sampling.densities import StudentMixture
 
 _MOST_DIMENSIONS = 32
 _MOST_CALLS = 2_000_000
+# A Student-t is this efficient for a Gaussian of 32 parameters, and far less so on a curved ridge.
+_LEAST_EFFICIENCY = 0.15
+_WORST_TAIL = 0.2  # Bounded weights, as of two modes or a ring, have a Pareto k below zero but for its error.
 
 
 class AdaptivePolicy(Proposal):
@@ -112,6 +119,31 @@ class AdaptivePolicy(Proposal):
         n = min(n, left)
         self.keep(_counts=self._counts.new_tensor([begun, left - n, seen]))
         return Batch(self._policy.sample(n, state.random), self._stage)
+
+    def review(self, estimate: Estimate, state: RunState) -> Estimate:
+        """Doubt a policy that has settled on a part of a ridge, whose weights rise towards its ends.
+
+        Weighing the stages hides that, since it mutes each stage that drew a heavy point.
+        """
+        drawn = state.history.weighable
+        late = drawn[len(drawn) // 2 :]
+        log_weights = late.log_density + self._log_integrand(late.points) - late.log_proposal
+        if estimate.doubts or not log_weights.isfinite().any():
+            return estimate
+        weights = log_weights.softmax(0)
+        efficiency = effective_size(weights) / len(late)
+        if efficiency >= _LEAST_EFFICIENCY:
+            return estimate
+        squares = (late.latent - weights @ late.latent).square()
+        terms = log_weights[:, None] + (squares / (weights @ squares)).log1p()
+        if not any(pareto_k(column) > _WORST_TAIL for column in terms.T):
+            return estimate
+        reason = (
+            f"The later draws count for only {efficiency:.0%} of their number, and the outermost carry the "
+            "most weight, so the posterior probably reaches further."
+        )
+        remedy = "Raise the budget or `components`, reparametrise a curved ridge, or use `torchis.sample`."
+        return replace(estimate, doubts=(Doubt("missed_tail", reason, remedy),))
 
     def _stages_begun(self, state: RunState) -> int:
         return int(self._counts[0]) or stages_so_far(state.history)
