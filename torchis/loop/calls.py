@@ -12,6 +12,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchis.history import Evaluations
+from torchis.loop.signals import Uninterrupted
 from torchis.loop.workers import Workers, on_workers
 from torchis.loop.workers.pace import Pace
 from torchis.targets import LikelihoodError, Target
@@ -148,16 +149,32 @@ class ParallelCalls(Calls):
             outcome = self._evaluate(points)
             with self._changed:
                 self._pace.end_call(number)
-                try:
-                    if isinstance(outcome, BaseException):
-                        raise outcome
-                    if not self._closed:
-                        self._deliver(outcome)
-                except BaseException as error:
-                    self._error = self._error or error
+                if isinstance(outcome, Evaluations) and outcome.failed.any():
+                    self._outwait_ctrl_c()
+                if not self._closed:
+                    self._settle(outcome)
                 points, self._returned = self._next() if self._running <= self._size else None, True
                 self._running -= points is None
-                self._changed.notify()
+                self._changed.notify_all()
+
+    def _outwait_ctrl_c(self) -> None:
+        """Ctrl-C ends a thread's simulator at once, but the run only after a refit. That is no failure."""
+        holding = Uninterrupted.is_holding()
+        while holding and not self._closed:
+            holding = Uninterrupted.is_holding()
+            self._changed.wait(_LOOK_AROUND)
+
+    def _settle(self, outcome: Evaluations | BaseException) -> None:
+        """Keep a value or an error. Only the first error is raised, so keep what a later one has paid for."""
+        try:
+            if isinstance(outcome, Evaluations):
+                self._deliver(outcome)
+            elif self._error is None:
+                self._error = outcome
+            elif (paid := getattr(outcome, "paid", None)) is not None:
+                self._keep(paid)
+        except BaseException as error:
+            self._error = self._error or error
 
     def _evaluate(self, points: Tensor) -> Evaluations | BaseException:
         try:

@@ -27,6 +27,12 @@ class Uninterrupted:
                     self._handlers[number] = _Handler(number)
                     signal.signal(number, self)
 
+    @staticmethod
+    def is_holding() -> bool:
+        """Whether a signal has come, and waits for the end of a block. Any thread may ask."""
+        handler = signal.getsignal(signal.SIGINT)
+        return isinstance(handler, Uninterrupted) and handler._held is not None
+
     def __call__(self, number: int, frame: Any) -> None:
         again, self._held = self._held is not None, number
         if again:

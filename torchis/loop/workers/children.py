@@ -38,21 +38,31 @@ class Children:
     ) -> None:
         self._unpack, self._environment = cloudpickle.dumps(unpack), environment
         self._time_limit = time_limit or math.inf
-        self._lock, self._closed = threading.Lock(), False
+        self._lock, self._closed, self._retired = threading.Lock(), False, False
         self._idle: list[_Child] = []
         self._alive: set[_Child] = set()
 
     def __call__(self, argument: bytes) -> Outcome:
-        child = self._ready_child()
+        if (child := self._ready_child()) is None:
+            return "missing", None
         status, result = child.ask(argument, self._time_limit)
         if status in ("late", "died"):
             result = pickle.dumps(child.last_words() if status == "late" else child.cause_of_death())
             self._end(child)
             return ("missing", None) if self._closed else (status, result)
         self._idle.append(child)
+        if self._retired:
+            self.retire()
         if status == "broken":
             raise pickle.loads(result)
         return status, result
+
+    def retire(self) -> None:
+        """Keep no idle children, but let the calls in flight finish."""
+        with self._lock:
+            self._retired = True
+            while self._idle:
+                self._end(self._idle.pop())
 
     def close(self) -> None:
         with self._lock:
@@ -60,13 +70,13 @@ class Children:
         for child in list(self._alive):
             self._end(child)
 
-    def _ready_child(self) -> "_Child":
+    def _ready_child(self) -> "_Child | None":
         """A death before the call is not the point's fault, and the time limit does not cover imports."""
         deaths = 0
         while deaths < 2:
             with self._lock:
                 if self._closed:
-                    raise RuntimeError("The run has ended.")
+                    return None
                 new = not self._idle
                 child = _Child(self._environment) if new else self._idle.pop()
                 self._alive.add(child)

@@ -22,8 +22,8 @@ cloudpickle.register_pickle_by_value(sys.modules[__name__])
 Outcome = tuple[str, Any]  # A status: "returned", "raised", "late", "died" or "missing". Then what came back.
 Caller = Callable[[bytes], Outcome]  # A likelihood with pickles in and out.
 
-# A job that is cancelled loses its simulator a moment before its worker. A failure waits this many seconds,
-# so that a worker that is being ended never reports one.
+# A job that is cancelled loses its simulator a moment before its worker. A failure waits up to this many
+# seconds, so that a worker that is being ended never reports one.
 LAST_GASP = 0.5
 _MOST_HELD = 4  # A user's workers outlive the run, and may serve several at once.
 
@@ -33,7 +33,8 @@ def hold(token: str, payload: bytes) -> None:
     held = _shelf().held
     held.setdefault(token, payload)
     for old in list(held)[:-_MOST_HELD]:
-        release(old)
+        if hasattr(caller := held.pop(old, None), "retire"):
+            caller.retire()
 
 
 def release(token: str) -> None:
@@ -64,24 +65,20 @@ def unpack(pickled: bytes, dtype: str, driver: tuple[str, int]) -> Caller:
         _reseed()
 
     def caller(argument: bytes) -> Outcome:
-        started = time.monotonic()
         status, result = attempt(function, pickle.loads(argument))
         sys.stdout.flush()
-        if status == "raised":
-            time.sleep(min(time.monotonic() - started, LAST_GASP))
-            result = portable(result)
-        return status, cloudpickle.dumps(result)
+        return status, cloudpickle.dumps(portable(result) if status == "raised" else result)
 
     return caller
 
 
 def attempt(function: Callable[[Any], Any], argument: Any) -> Outcome:
+    started = time.monotonic()
     try:
         return "returned", function(argument)
-    except Exception as error:
-        return "raised", error
-    except SystemExit as error:
-        return "raised", RuntimeError(repr(error))
+    except (Exception, SystemExit) as error:
+        time.sleep(min(time.monotonic() - started, LAST_GASP))
+        return "raised", error if isinstance(error, Exception) else RuntimeError(repr(error))
 
 
 def portable(error: Exception) -> Exception:
