@@ -109,9 +109,9 @@ def test_pyros_chains_go_in_with_no_target():
 
 
 def test_counters_an_index_and_the_density_are_no_parameters():
-    frame = FRAME.assign(logp=VALUES, chain=np.arange(200) % 4)
+    frame = FRAME.assign(posterior=VALUES, chain=np.arange(200) % 4)
     frame = pd.read_csv(io.StringIO(frame.to_csv()))
-    for density in "LogP", frame["logp"]:
+    for density in "Posterior", frame["posterior"]:
         assert_same(reweight(frame, log_density=density), reweight(POINTS, log_density=VALUES))
 
 

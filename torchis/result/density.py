@@ -29,7 +29,7 @@ class Density:
 
     Attributes:
         grid: The coordinates of each cell, `(D, ...)`.
-        heights: The density there, `(...)`.
+        heights: The density there, `(...)`; for two columns, up to a factor.
         at_samples: The density at each sample, with its weight.
     """
 
@@ -43,31 +43,33 @@ class Density:
         low, high = bulk(samples)
         if not (high > low).all():
             return None
-        dim, weights, covariance = len(low), array(samples.weights), array(samples.cov)
+        dim, weights = len(low), array(samples.weights)
+        points = (array(samples.points) - low) / (high - low)
+        covariance = array(WeightedSamples(points, weights).cov)
         # Smoothing along the axes would widen a thin ridge, so shear the ridge flat first.
         shear = np.eye(dim)
         shear[0, 1:] = -covariance[0, 1:] / covariance[0, 0]
-        points = (array(samples.points) - low) @ shear
+        points, outward = points @ shear, np.linalg.inv(shear) * (high - low)
         flat = WeightedSamples(points, weights)
         first, last = bulk(flat)
         size = _distinct_size(points, weights)
         width = _local_scale(flat) * _WIDTH * size ** (-1 / (8 + dim))
-        width = np.maximum(width, np.maximum((last - first) / _FINEST[dim], 1e-3 * (high - low)))
+        width = np.maximum(width, np.maximum((last - first) / _FINEST[dim], 1e-3))
         first, last, cell = first - 5 * width, last + 5 * width, width / _CELLS_A_WIDTH
         edges = [np.arange(*ends) for ends in zip(first, last + cell, cell, strict=True)]
         centres = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), -1)
-        grid = centres @ np.linalg.inv(shear) + low
+        grid = centres @ outward + low
         allowed = np.ones(grid.shape[:-1])
         if bounds is not None:
             room = np.minimum(grid - bounds[:, 0], bounds[:, 1] - grid)
-            allowed *= (room / (cell @ np.abs(np.linalg.inv(shear))) + 0.5).clip(0, 1).prod(-1)
+            allowed *= (room / (cell @ np.abs(outward)) + 0.5).clip(0, 1).prod(-1)
 
         counts = np.histogramdd(points, edges, weights=weights)[0] / cell.prod()
         fine, broad = (_smoothed(counts, allowed, factor * _CELLS_A_WIDTH) for factor in (1, _BROADER))
         # Where a kernel holds few points, as in a long tail, a broader one takes over.
         held = size * broad * np.prod(2 * np.sqrt(np.pi) * width)
         heights = broad + (fine - broad) * held**2 / (held**2 + _FEW_POINTS**2)
-        heights *= counts.sum() / max((heights * allowed).sum(), 1e-300)
+        heights *= counts.sum() / max((heights * allowed).sum(), 1e-300) / (high - low if dim == 1 else 1)
         at_samples = scipy.ndimage.map_coordinates(heights, ((points - first) / cell - 0.5).T, order=1)
         return cls(np.moveaxis(grid, -1, 0), heights, WeightedSamples(at_samples[:, None], weights))
 

@@ -137,14 +137,16 @@ def _source_of(name: str, samples: WeightedSamples, history: History, scales: Sc
     given = finite.any(0)
     whole = (finite | ~given).all(1) & given.any()
     if not whole.any():
-        blank = values.new_full((1, values.shape[1]), torch.nan)
-        return _Source(lambda rows: blank.expand(len(rows), -1), math.nan, (_undefined(name, 1.0),))
+        return _blank(values, _undefined(name, 1.0))
     calls, known = history.points[whole], values[whole]
     if (index := _among(samples, calls)) is not None:
         return _Source(lambda rows: known[index[rows]])
 
     around = Neighbourhood.of(samples, scales, calls)
-    emulate, error = _best_emulator(around, calls, known[:, given])
+    try:
+        emulate, error = _best_emulator(around, calls, known[:, given])
+    except (RuntimeError, ValueError) as failure:  # The summary must still print.
+        return _blank(values, _misfit(f"No emulator of {name} could be fitted: {failure!r}."))
 
     def at(rows: Tensor) -> Tensor:
         filled = values.new_full((len(rows), len(given)), torch.nan)
@@ -157,8 +159,7 @@ def _source_of(name: str, samples: WeightedSamples, history: History, scales: Sc
         doubts.append(_undefined(name, missing))
     if error > LARGEST_ERROR:
         reason = f"At calls that it did not see, the emulator of {name} is off by {error:.2g} posterior sds."
-        remedy = "Compute it from `result.draws(n)`, or use its exact values in `result.history.derived`."
-        doubts.append(Doubt("derived_misfit", reason, remedy))
+        doubts.append(_misfit(reason))
     return _Source(at, error, tuple(doubts))
 
 
@@ -199,6 +200,15 @@ def _among(samples: WeightedSamples, calls: Tensor) -> Tensor | None:
     places = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
     index = torch.as_tensor(places, device=calls.device)
     return index if (calls[index] == samples.points)[samples.weights != 0].all() else None
+
+
+def _blank(values: Tensor, doubt: Doubt) -> _Source:
+    return _Source(lambda rows: values.new_full((len(rows), values.shape[1]), torch.nan), math.nan, (doubt,))
+
+
+def _misfit(reason: str) -> Doubt:
+    remedy = "Compute it from `result.draws(n)`, or use its exact values in `result.history.derived`."
+    return Doubt("derived_misfit", reason, remedy)
 
 
 def _undefined(name: str, share: float) -> Doubt:

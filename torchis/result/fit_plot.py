@@ -178,4 +178,5 @@ def _draw_dots(axes: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None
     size = float(np.clip(25 / math.sqrt(len(x)), 0.6, 3.5))
     if len(x) > _MOST_DOTS:  # Pale and underneath, or they would hide the model.
         style |= {"color": "0.65", "zorder": 0.5, "rasterized": True}
-    axes.plot(x, y, "o", ms=size, markeredgewidth=0, **{"color": "black"} | style)
+    style.setdefault("color", "black")
+    axes.plot(x, y, "o", ms=size, markeredgewidth=0, **style)

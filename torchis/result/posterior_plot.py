@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 20  # Across, unless the user names more.
 _TRUTH: dict[str, Any] = {"color": "#333333", "linewidth": 0.9, "linestyle": "--"}
+_OVERLAID = 0.45  # The strength of a later posterior's fill, so that the first shows through.
 _DIGIT = 0.075  # Inches, at the size of a tick label.
 
 
@@ -149,7 +150,13 @@ def _draw(corner: _Corner, columns: Columns, places: dict[int, int], colour: Any
             axes.plot(density.grid[0][inside], density.heights[inside], color=colour, linewidth=1.2)
     for pair in map(list, itertools.combinations(drawn, 2)):
         axes = corner.grid[places[pair[1]], places[pair[0]]]
-        draw_regions(axes, WeightedSamples(points[:, pair], weights), scales[pair], colour)
+        draw_regions(
+            axes,
+            WeightedSamples(points[:, pair], weights),
+            scales[pair],
+            colour,
+            _OVERLAID if corner.layers else 1,
+        )
 
 
 def _mark(corner: _Corner, place: int, truth: float) -> None:

@@ -21,9 +21,8 @@ def set_ticks(axis: "Axis", most: int) -> int:
     scale = np.log10 if logarithmic else np.asarray
     margin = _CLEARANCE * (scale(high) - scale(low))
     first, last = scale(low) + margin, scale(high) - margin
-    if logarithmic and last - first > 0.5:
-        ticks = _in_logs(first, last, most)
-    else:
+    ticks = _in_logs(first, last, most) if logarithmic else np.empty(0)
+    if len(ticks) < 2:
         first, last = (10**first, 10**last) if logarithmic else (first, last)
         for count in range(most, most + 4):
             ticks = np.array(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(first, last))

@@ -19,15 +19,16 @@ _EDGE_SHARE, _LEAST_EDGE = 0.01, 3  # How many of the draws make the edge on one
 _LEAST_FALL = 0.6  # Of the fall in log-density that a normal target shows at such an edge.
 _ROWS_A_TERM = 2  # With fewer, the quadratic gets no cross terms.
 _MOST_TERMS = 1000
+_WHITENING_DRAWS = 10_000
 
 
 def coverage_doubts(history: History, weights: Tensor, names: list[str]) -> tuple[Doubt, ...]:
     """A doubt if the weighted points, of which `names` are the columns, are too narrow in some direction."""
     possible, weights = history.log_density.isfinite(), weights.clamp_min(0)
-    if effective_size(weights) < LEAST_EFFECTIVE_SIZE:
-        return ()  # The solvers doubt that themselves.
+    if history.score is None and effective_size(weights) < LEAST_EFFECTIVE_SIZE:
+        return ()  # Solvers that use no scores doubt that themselves.
     samples = WeightedSamples(history.latent[possible], weights[possible])
-    whitening = Whitening.of(samples.draws(max(4000, 10 * samples.points.shape[1])))
+    whitening = Whitening.of(samples.draws(_WHITENING_DRAWS) if history.score is None else samples.points)
     if not whitening.inward.numel():
         return ()
     whitened = whitening.points(samples.points)
@@ -63,15 +64,13 @@ def _by_scores(points: Tensor, scores: Tensor, weights: Tensor) -> tuple[float, 
     Stein weights strain to meet it, so the unweighted draws are judged first.
     """
     n, dim = points.shape
-    whitening = Whitening.of(points)
-    even, slopes = whitening.points(points), whitening.scores(scores)
-    moments = -even.T @ slopes / n
+    moments = -points.T @ scores / n
     ratios, directions = torch.linalg.eigh((moments + moments.T) / 2)
-    error = ((even @ directions[:, 0]) * (slopes @ directions[:, 0])).std() / math.sqrt(n)
+    direction = directions[:, 0]
+    error = ((points @ direction) * (scores @ direction)).std() / math.sqrt(n)
     if not ratios[0] + _ERRORS * error < _least_variance(dim, n):
         return None
-    direction = whitening.inward @ directions[:, 0]
-    mended = -float(weights @ ((points @ direction) * (slopes @ directions[:, 0])))
+    mended = -float(weights @ (((points - weights @ points) @ direction) * (scores @ direction)))
     return (math.sqrt(max(mended, 0)), direction) if mended < _MENDED**2 else None
 
 

@@ -52,7 +52,7 @@ class Table:
         """`log_density` is read only to tell its column, or its chains, from the parameters."""
         if isinstance(points, WeightedSamples):
             raise ValueError("reweight makes no use of earlier weights. Pass the samples' `.points`.")
-        if hasattr(points, "posterior") or hasattr(points, "data_vars"):
+        if hasattr(getattr(points, "posterior", points), "data_vars"):
             return _of_arviz(points, layout)
         if getattr(points, "ndim", 0) == 1 and hasattr(points, "to_frame"):
             points = points.to_numpy() if layout else points.to_frame()
