@@ -283,6 +283,17 @@ def test_with_the_users_own_likelihood_the_outputs_are_shown():
     assert (len(result.plot_fit().axes), len(result.plot_fit(X, data=Y).axes)) == (1, 2)
 
 
+def test_data_with_no_mean_still_get_their_band():
+    def model():
+        pyro.sample(
+            "y", dist.Cauchy(pyro.sample("centre", dist.Uniform(0.99, 1.01)), 1.0), obs=torch.zeros(3)
+        )
+
+    predicted = from_prior(torchis.PyroTarget(model), 40).predictions["y"]
+    assert predicted.mean.numpy() == pytest.approx(1, abs=0.1)
+    assert predicted.band[1].numpy() == pytest.approx(stats.cauchy(1).ppf(0.975), rel=0.35)
+
+
 def test_rough_outputs_put_the_predictions_in_doubt():
     target = torchis.ForwardTarget(lambda x: np.sin(1e5 * x[0] + X), [(0, 1)], np.zeros(8), noise=1.0)
     result = from_prior(target, 60)

@@ -55,22 +55,18 @@ class _Source:
 
 
 class Derived(Mapping[str, DerivedSamples]):
-    """The posterior of each derived value by name. Each is emulated when it is first asked for."""
+    """The posterior of each derived value by name. Each is emulated when it is first asked for.
+
+    Args:
+        outputs: The keys of the history's derived values that hold a model's outputs, and not the user's own.
+    """
 
     def __init__(
-        self,
-        samples: WeightedSamples | None = None,
-        history: History | None = None,
-        scales: Scales | None = None,
-        outputs: Sequence[str] = (),
+        self, samples: WeightedSamples, history: History, scales: Scales, outputs: Sequence[str] = ()
     ) -> None:
-        self._known, self._outputs = (samples, history, scales), outputs
-        returned = history.derived if history is not None and samples else {}
-        self._shapes = {
-            name: tuple(returned[name].shape[1:])
-            for name in returned
-            if name == OUTPUT or name not in outputs
-        }
+        self._samples, self._history, self._scales, self._outputs = samples, history, scales, outputs
+        names = [name for name in history.derived if len(samples) and (name == OUTPUT or name not in outputs)]
+        self._shapes = {name: tuple(history.derived[name].shape[1:]) for name in names}
         self._sources: dict[str, _Source] = {}
 
     def __len__(self) -> int:
@@ -94,8 +90,7 @@ class Derived(Mapping[str, DerivedSamples]):
                 f"There is no derived value {name!r}; this result has {list(self)}. "
                 "A likelihood gives them by returning `(value, {name: number})`."
             )
-        samples, source, shape = self._known[0], self._source(name), self._shapes[name]
-        assert samples is not None
+        samples, source, shape = self._samples, self._source(name), self._shapes[name]
         for doubt in source.doubts:
             warnings.warn(str(doubt), stacklevel=2)
         most = max(1, _MOST_NUMBERS // max(1, math.prod(shape)))
@@ -121,12 +116,8 @@ class Derived(Mapping[str, DerivedSamples]):
 
     def _source(self, name: str) -> _Source:
         if name not in self._sources:
-            samples, history, scales = self._known
-            assert samples is not None
-            assert history is not None
-            assert scales is not None
             with torch.no_grad():
-                self._sources[name] = _source_of(name, samples, history, scales)
+                self._sources[name] = _source_of(name, self._samples, self._history, self._scales)
         return self._sources[name]
 
 

@@ -1,6 +1,7 @@
 """What the posterior predicts for the data."""
 
-from dataclasses import dataclass, fields
+import itertools
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -24,7 +25,8 @@ class Predicted:
 
     Attributes:
         observed: The data, with NaN at gaps. `None` if only the user's own likelihood has them.
-        mean: The posterior mean of the model's prediction.
+        mean: The posterior mean of the model's prediction. For data that have no mean, such as Cauchy
+            ones, it is the median of new data, and `model_band` has no width.
         model_band: The ends of its 95% interval, `(2, ...)`.
         band: The ends of the 95% interval for new data, noise included, `(2, ...)`, if the noise is known.
         sd: The sd of new data, if the noise is known.
@@ -69,36 +71,32 @@ class Predictor:
         self._comparison, self._prior, self._samples = target.comparison, target.prior, around.samples
         outputs = self._comparison.outputs(history)
         worked = outputs.isfinite().all(1)
-        outputs, latent = outputs[worked], history.latent[worked]
-        self._emulator = LocalEmulator(around, history.points[worked], outputs)
+        self._emulator = LocalEmulator(around, history.points[worked], outputs[worked])
         self._width = outputs.shape[1]
+        truth, held_out = outputs[worked.nonzero()[self._emulator.rows, 0]], self._emulator.held_out()
 
         rows = self._samples.choose(min(max(_NUMBERS // self._width, _LEAST_DRAWS), _MOST_DRAWS))
         expected, replicates = self._each(rows, ("expected", "replicate"), 0)
-        observed: dict[str, Tensor | None] = dict(self._comparison.observed)
-        shapes = {name: data.shape for name, data in self._comparison.observed.items()}
-        truth, held_out = outputs[self._emulator.rows], self._emulator.held_out()
-        if expected is None:  # The outputs themselves are all that there is to show.
-            own = history.derived[OUTPUT].shape[1:] if OUTPUT in history.derived else torch.Size()
-            observed, shapes = (
-                {OUTPUT: None},
-                {OUTPUT: own if own.numel() == self._width else truth.shape[1:]},
-            )
-            expected, replicates, errors = self._emulator(self._samples.points[rows]), None, held_out - truth
+        if expected is None:  # The emulator can be judged only on the outputs' own scale.
+            emulated = self._emulator(self._samples.points[rows])
+            self.doubts = self._judge(held_out - truth, emulated.std(0))
+            if replicates is None:  # And they are all that there is to show.
+                own = history.derived[OUTPUT].shape[1:] if OUTPUT in history.derived else truth.shape[1:]
+                shape = own if own.numel() == self._width else truth.shape[1:]
+                self.sets = _summaries(emulated, None, {OUTPUT: shape})
+                return
+            expected = replicates.median(0).values.expand_as(replicates)
         else:
-            at = self._prior.to_latent(self._samples.points[rows[:1]]).expand(len(truth), latent.shape[1])
-            pair = [self._comparison.expected(each, at) for each in (held_out, truth)]
-            errors = torch.sub(*pair)  # type: ignore[arg-type]
-
-        sd = None if replicates is None else replicates.std(0)
-        flat = [expected.mean(0), _band(expected), None if replicates is None else _band(replicates), sd]
-        parts = [_split(values, shapes) for values in flat]
-        labels = self._comparison.labels
+            typical = self._prior.to_latent(self._samples.points[rows[:1]]).expand(len(truth), -1)
+            pair = self._comparison.expected(torch.cat([held_out, truth]), typical.repeat(2, 1))
+            assert pair is not None
+            spread = (expected if replicates is None else replicates).std(0)
+            self.doubts = self._judge(torch.sub(*pair.chunk(2)), spread)
+        data, labels = self._comparison.observed, self._comparison.labels
+        sets = _summaries(expected, replicates, {name: values.shape for name, values in data.items()})
         self.sets = {
-            name: Predicted(observed[name], *(part[name] for part in parts), labels=labels.get(name, ()))  # type: ignore[misc]
-            for name in shapes
+            k: replace(v, observed=data[k].to(v.mean), labels=labels.get(k, ())) for k, v in sets.items()
         }
-        self.doubts = self._judge(errors, expected.std(0) if sd is None else sd)
 
     def simulate(self, rows: Tensor, seed: int | None) -> Simulated:
         seed = Random(seed).next_seed()
@@ -121,7 +119,7 @@ class Predictor:
         return results
 
     def _judge(self, errors: Tensor, sd: Tensor) -> tuple[Doubt, ...]:
-        counted = sd > 0  # Not at gaps.
+        counted = (sd > 0) & ~errors.isnan().all(0)  # Not at gaps, nor where the data have no mean.
         error = float(self._emulator.relative_error(errors[:, counted], sd[counted]).square().mean().sqrt())
         if not error > LARGEST_ERROR:
             return ()
@@ -141,11 +139,15 @@ def _band(draws: Tensor) -> Tensor:
     return torch.cat(ends, 1)
 
 
-def _split(flat: Tensor | None, shapes: dict[str, torch.Size]) -> dict:
-    """Values, `(..., k)`, as `(..., *shape)` for each data set."""
-    if flat is None:
-        return dict.fromkeys(shapes)
-    parts = flat.split([shape.numel() for shape in shapes.values()], -1)
-    return {
-        name: part.reshape(flat.shape[:-1] + shapes[name]) for name, part in zip(shapes, parts, strict=True)
-    }
+def _summaries(
+    expected: Tensor, replicates: Tensor | None, shapes: dict[str, torch.Size]
+) -> dict[str, Predicted]:
+    """From draws, `(n, k)`, of the model's prediction and of new data, to data sets of these shapes."""
+    sets, sizes = {}, [shape.numel() for shape in shapes.values()]
+    for (name, shape), end, size in zip(shapes.items(), itertools.accumulate(sizes), sizes, strict=True):
+        model, band, sd = expected[:, end - size : end], None, None
+        if replicates is not None:
+            new = replicates[:, end - size : end]
+            band, sd = _band(new).reshape(2, *shape), new.std(0).reshape(shape)
+        sets[name] = Predicted(None, model.mean(0).reshape(shape), _band(model).reshape(2, *shape), band, sd)
+    return sets

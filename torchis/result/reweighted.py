@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from torchis.history import History
 from torchis.layout import Layout
 from torchis.result.derived import Derived
 from torchis.result.posterior import Posterior
@@ -43,7 +44,8 @@ class ReweightedDraws(Posterior, ReweightedSamples):
         notes: Mapping[str, str],
     ) -> None:
         super().__init__(points, fit, normalized)
-        self.layout, self.scales, self.notes, self.derived = layout, scales, notes, Derived()
+        self.layout, self.scales, self.notes = layout, scales, notes
+        self.derived = Derived(self, History.of(points[:0], points[:0, 0]), scales)  # There are none.
 
     @property
     def samples(self) -> ReweightedSamples:

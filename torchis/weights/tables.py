@@ -16,6 +16,7 @@ from torchis.samples import WeightedSamples
 
 _MOST_COLUMNS = 1000
 _MOST_NUMBERS = 200_000_000  # 1.6 GB
+_ROUNDING = 1e-6
 _COUNTERS = {"chain", "draw", "walker", "step", "iteration"}
 _STAN_DENSITY, _ARVIZ_DENSITY = "lp__", "lp"
 _MISREAD = {
@@ -83,7 +84,7 @@ class Table:
             return False
         own = _STAN_DENSITY if not self.by_name or _STAN_DENSITY in self.others else _ARVIZ_DENSITY
         if own in self.others:
-            return _same(self.others[own], log_density)
+            return _equal_but_for_a_constant(self.others[own], log_density)
         name = tidy(getattr(log_density, "name", ""))
         return name == (_ARVIZ_DENSITY if hasattr(log_density, "dims") else _STAN_DENSITY)
 
@@ -165,7 +166,7 @@ def _set_apart(items: Labelled, layout: Layout | None, density: Any) -> tuple[La
     parameters, others = Labelled(), {}
     for label, (key, values) in zip(labels, items, strict=True):
         counts = tidy(label).casefold() in _COUNTERS and "int" in str(getattr(values, "dtype", "")).lower()
-        own = is_bookkeeping(label) or counts or label in named or (valued and _same(values, density, 0.0))
+        own = is_bookkeeping(label) or counts or label in named or (valued and _equal(values, density))
         if own and label not in wanted:
             others[tidy(label)] = values
         else:
@@ -173,17 +174,21 @@ def _set_apart(items: Labelled, layout: Layout | None, density: Any) -> tuple[La
     return parameters, others
 
 
-def _same(column: Any, values: Any, offset: float | None = None) -> bool:
-    """Whether two columns differ by `offset` throughout; by default, by any constant."""
+def _gaps(column: Any, values: Any) -> Tensor:
+    """The differences between two columns; none if they cannot be compared."""
     try:
         difference = as_float64(column, "cpu").flatten() - as_float64(values, "cpu").flatten()
     except (TypeError, ValueError, RuntimeError):
-        return False
-    difference = difference[~difference.isnan()]  # Where both are -inf.
-    slack = 0.0 if offset is not None else 1e-6
-    return len(difference) > 0 and bool(
-        ((difference - (difference[0] if offset is None else offset)).abs() <= slack).all()
-    )
+        return torch.empty(0, device="cpu")
+    return difference[~difference.isnan()]  # NaN is where both are -inf.
+
+
+def _equal(column: Any, values: Any) -> bool:
+    return len(gaps := _gaps(column, values)) > 0 and not gaps.any()
+
+
+def _equal_but_for_a_constant(column: Any, values: Any) -> bool:
+    return len(gaps := _gaps(column, values)) > 0 and bool(gaps.max() - gaps.min() < _ROUNDING)
 
 
 def _example(values: Any) -> Tensor | None:
