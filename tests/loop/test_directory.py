@@ -66,12 +66,27 @@ def test_the_parts_of_a_finished_run_are_there_when_wanted(assert_same, tmp_path
     assert_same(radis(BOWL, directory=tmp_path).result(), extended)
 
 
+def test_a_replay_that_is_interrupted_begins_again(assert_same, monkeypatch, tmp_path):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    for directory in tmp_path / "broken", tmp_path / "unbroken":
+        ais(BOWL, seed=0, directory=directory).run(100)
+    loop = ais(BOWL, directory=tmp_path / "broken")
+    with monkeypatch.context() as patch:
+        patch.setattr(AdaptivePolicy, "adapt", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            loop.run(200)
+    assert_same(loop.run(200), ais(BOWL, directory=tmp_path / "unbroken").run(200))
+
+
 def test_a_run_that_was_finished_by_hand_keeps_its_answer(tmp_path):
     loop = ais(BOWL, budget=50, directory=tmp_path)
     while not loop.done:
-        loop.result()
-        assert not (tmp_path / "result.npz").exists()
-        loop.tell(points := loop.ask(), BOWL.log_likelihood(points))
+        for points in loop.ask(50).split(30):  # The budget is asked for before it is spent.
+            loop.result()
+            assert not (tmp_path / "result.npz").exists()
+            loop.tell(points, BOWL.log_likelihood(points))
     assert loop.result().log_evidence == torchis.Result.load(tmp_path / "result.npz").log_evidence
 
 

@@ -148,7 +148,7 @@ class AdaptiveLoop(nn.Module):
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or nothing is pending and the proposal is content."""
-        if self._stored_answer() is not None or self.num_evaluations >= (self._budget or math.inf):
+        if self._stored_answer() is not None or self._spent:
             return True
         return not self._ledger.num_pending and not self._wants_more()
 
@@ -266,7 +266,7 @@ class AdaptiveLoop(nn.Module):
             state = replace(state, random=state.random.fork())
             estimate = answer(proposal, solver, state, self._ledger.num_overtaken, self._record)
             result = Result.of(estimate, state, self.num_evaluations, trace)
-            if self._record.writing and (not self._remaining if self._stale else self.done):
+            if self._record.writing and (self._spent or not self._stale) and self.done:
                 self._directory.keep_answer(result, self._budget)
         return self._directory.annotated(result)
 
@@ -324,6 +324,10 @@ class AdaptiveLoop(nn.Module):
             self._record.events.append(Event(kind, self._ledger.seen, *columns, detail=detail))
 
     @property
+    def _spent(self) -> bool:
+        return self.num_evaluations >= (self._budget or math.inf)
+
+    @property
     def _remaining(self) -> float:
         return max((self._budget or math.inf) - self.num_evaluations - self._ledger.num_pending, 0)
 
@@ -367,7 +371,7 @@ class AdaptiveLoop(nn.Module):
     def _replay(self) -> bool:
         """Take the steps since the parts last began afresh, and say whether they chose the same points."""
         record, start = self._record, self._record.position("restore", "restart")
-        self._budget, self._replaying, ledger = None, True, self._blank()
+        budget, self._budget, self._replaying, ledger = self._budget, None, True, self._blank()
         try:
             self._assembly.reset()
             for part in self._assembly.parts:
@@ -387,6 +391,9 @@ class AdaptiveLoop(nn.Module):
                         return False
                     ledger.open(batch, stored)
             return True
+        except BaseException:  # As by Ctrl-C. The next use begins again.
+            self._asleep, self._budget = True, budget
+            raise
         finally:
             self._replaying = False
 

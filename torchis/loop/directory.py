@@ -135,5 +135,5 @@ class Directory:
             held = self.record.values.between(0, self._num_read).log_likelihood.sort().values
             if used.shape == held.shape and torch.allclose(used, held, rtol=1e-8, atol=1e-8):
                 self._outdated = False
-                return result
+                return result.rejoined(self._target)
         return None

@@ -44,9 +44,11 @@ def storable(target: Target, evaluations: Evaluations, refused: Tensor) -> Evalu
 def rescore(target: Target, values: Values, only_failed: bool = False) -> bool:
     """Let a run's stored outputs follow the function that scores them. Says whether a value has changed."""
     stored = values.between(0, len(values))
-    if not (_scores_by_function(target) and OUTPUT in stored.derived):
+    if not (isinstance(target, ForwardTarget) and OUTPUT in stored.derived):
         return False
-    assert isinstance(target, ForwardTarget)
+    target.comparison.recall(stored.derived)  # So that new outputs are stored in the order of the old.
+    if not _scores_by_function(target):
+        return False
     changed = False
     for rows in (stored.failed | (not only_failed)).nonzero()[:, 0].split(_RUNS_AT_ONCE):
         if len(rows := rows[_have_outputs(stored[rows])]):

@@ -2,18 +2,21 @@
 
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
 from torchis.loop.journal import Journal
 from torchis.loop.record import Event, Record
 
 Options, Loop = ParamSpec("Options"), TypeVar("Loop")
 
+_LONGEST_ARRAY = 1000  # Of those that a part holds, to be described number by number.
 # Format 1 names no method, so its proposals are known by the first words of their stages' labels.
 _FORMAT_1_STAGES = {
     "ClimbRefineCheck": {"start", "climb", "noise", "mirror", "refine", "check"},
@@ -109,9 +112,9 @@ def chose_the_points(proposal: nn.Module, record: Record) -> bool:
 
 def _plain(value: Any) -> Any:
     """`value` in the types of JSON, or a `TypeError`."""
-    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
+    if isinstance(value, Mapping) or (hasattr(value, "to_dict") and hasattr(value, "items")):
         return {str(key): _plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
+    if isinstance(value, Tensor | np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
@@ -127,6 +130,8 @@ def _described(value: Any) -> str:
         settings = {k: v for k, v in vars(value).items() if k[0] != "_" and k not in ("training", "serves")}
         settings |= dict(value.named_children())
         return f"{type(value).__name__}({', '.join(f'{k}={_described(v)}' for k, v in settings.items())})"
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > _LONGEST_ARRAY:
+        return f"array of {tuple(value.shape)}"
     try:
         return repr(_plain(value))
     except TypeError:
