@@ -165,7 +165,7 @@ def _best_emulator(around: Neighbourhood, calls: Tensor, values: Tensor) -> tupl
     def attempt(
         inward: Callable[[Tensor], Tensor], outward: Callable[[Tensor], Tensor]
     ) -> tuple[Callable, float]:
-        emulator = LocalEmulator(around, calls, inward(values / unit))
+        emulator = LocalEmulator(around, calls, lambda rows: inward(values[rows] / unit))
 
         def emulate(points: Tensor) -> Tensor:
             return (unit * outward(emulator(points))).where(~constant, seen[0])

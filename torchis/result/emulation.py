@@ -1,7 +1,7 @@
 """Emulating what the calls returned, where the posterior lies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +16,9 @@ LARGEST_ERROR = 0.2  # Of a value's sd. Added in quadrature, that widens an inte
 _DRAWS = 500  # They mark where the posterior lies.
 _REACH = 4.0  # Calls within this many posterior sds of a draw, for each root of a dimension, are learned.
 _LEAST_CALLS_A_DIMENSION, _MOST_CALLS = 8, 400
+_MOST_NUMBERS = (
+    4_000_000  # Many outputs get fewer calls, as every finished run pays for this when it is saved.
+)
 _LEAST_FOLDS, _MOST_FOLDS, _FOLD_NUMBERS = 3, 10, 10_000_000  # Each fold costs a solve for every value.
 
 
@@ -54,22 +57,28 @@ class Neighbourhood:
 
 
 class LocalEmulator:
-    """An emulator of `values`, `(n, m)`, learned from those of the `calls`, `(n, D)`, near a posterior.
+    """An emulator of what the `calls`, `(n, D)`, returned, learned from those of them near a posterior.
+
+    Args:
+        values: From some rows of the calls, `(k,)`, to their values, `(k, m)`. All of them may be too large.
 
     Attributes:
         rows: The calls that it learned from, `(k,)`.
         shares: The share of the posterior that lies nearest each of them, `(k,)`.
     """
 
-    def __init__(self, around: Neighbourhood, calls: Tensor, values: Tensor) -> None:
+    def __init__(self, around: Neighbourhood, calls: Tensor, values: Callable[[Tensor], Tensor]) -> None:
         self.around, dim = around, len(around.columns)
         rows = distinct_rows(around.inputs(calls))[0]
         distances, shares = around.survey(calls[rows])
-        near = int((distances < _REACH * math.sqrt(dim)).sum())
-        count = min(max(near, _LEAST_CALLS_A_DIMENSION * (dim + 1)), max(_MOST_CALLS, 10 * dim))
-        order = distances.where(shares == 0, 0.0).argsort(stable=True)[:count]
+        near = min(int((distances < _REACH * math.sqrt(dim)).sum()), _MOST_CALLS)
+        count = max(
+            min(near, _MOST_NUMBERS // values(rows[:1]).numel()), _LEAST_CALLS_A_DIMENSION * (dim + 1)
+        )
+        # Those that stand for the most posterior come first, and then the nearest.
+        order = distances.where(shares == 0, -shares).argsort(stable=True)[:count]
         self.rows, self.shares = rows[order], shares[order] / shares[order].sum()
-        self._emulator = ForwardEmulator((around.inputs(calls[self.rows]), values[self.rows]))
+        self._emulator = ForwardEmulator((around.inputs(calls[self.rows]), values(self.rows)))
 
     def __call__(self, points: Tensor) -> Tensor:
         """`(n, D)` to `(n, m)`."""

@@ -15,7 +15,7 @@ from torchis.result.best_fit import peak
 from torchis.result.emulation import Neighbourhood
 from torchis.result.export import DRAWS
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of
-from torchis.result.predictions import Predicted, Predictor, Simulated
+from torchis.result.predictions import Predicted, Predictor, Simulated, with_outputs
 from torchis.result.scales import Scales
 from torchis.samples import WeightedSamples
 from torchis.surrogates import Surrogate
@@ -232,11 +232,11 @@ class Live:
             raise Lacking("predictions", _NO_OUTPUTS)
         if not len(self.samples) or (self.samples.weights < 0).any():
             raise Lacking("predictions", "its samples are empty, or have negative weights")
-        if not self.target.comparison.outputs(self.history).isfinite().all(1).any():
+        if not len(calls := with_outputs(self.target.comparison, self.history)):
             raise Lacking("predictions", "its calls kept no outputs")
         around = Neighbourhood.of(self.samples, self.scales, self.history.points, self._nuisance_columns)
         with torch.no_grad():
-            return Predictor(self.target, self.history, around)
+            return Predictor(self.target, calls, around)
 
     @property
     def _unsigned(self) -> WeightedSamples:

@@ -12,11 +12,11 @@ from torchis.diagnostics.verdict import Doubt
 from torchis.history import History
 from torchis.result.emulation import LARGEST_ERROR, LocalEmulator, Neighbourhood
 from torchis.targets import Target
-from torchis.targets.comparison import OUTPUT, Labels
+from torchis.targets.comparison import OUTPUT, Comparison, Labels
 
 _TAIL = 0.025
-_LEAST_DRAWS, _MOST_DRAWS, _NUMBERS = 200, 4000, 1_000_000  # The bands take as many draws as these allow.
-_CHUNK = 500_000
+_LEAST_DRAWS, _MOST_DRAWS, _NUMBERS = 120, 4000, 1_000_000  # The bands take as many draws as these allow.
+_CHUNK, _ROWS = 500_000, 64
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,9 @@ class Simulated:
 class Predictor:
     """Emulates a target's outputs around a posterior, and passes them through its comparison with the data.
 
+    Args:
+        history: The calls that have finite outputs.
+
     Attributes:
         sets: The prediction for each data set.
         doubts: Why these cannot be trusted.
@@ -69,11 +72,10 @@ class Predictor:
     def __init__(self, target: Target, history: History, around: Neighbourhood) -> None:
         assert target.comparison is not None
         self._comparison, self._prior, self._samples = target.comparison, target.prior, around.samples
-        outputs = self._comparison.outputs(history)
-        worked = outputs.isfinite().all(1)
-        self._emulator = LocalEmulator(around, history.points[worked], outputs[worked])
-        self._width = outputs.shape[1]
-        truth, held_out = outputs[worked.nonzero()[self._emulator.rows, 0]], self._emulator.held_out()
+        outputs = self._comparison.outputs
+        self._emulator = LocalEmulator(around, history.points, lambda rows: outputs(history[rows]))
+        truth, held_out = outputs(history[self._emulator.rows]), self._emulator.held_out()
+        self._width = truth.shape[1]
 
         rows = self._samples.choose(min(max(_NUMBERS // self._width, _LEAST_DRAWS), _MOST_DRAWS))
         expected, replicates = self._each(rows, ("expected", "replicate"), 0)
@@ -127,6 +129,12 @@ class Predictor:
             f"At calls that it did not see, the emulator of the outputs is off by {error:.2g} predictive sds."
         )
         return (Doubt("prediction_misfit", reason, "Run the model on some of `result.draws(n)` instead."),)
+
+
+def with_outputs(comparison: Comparison, history: History) -> History:
+    """The calls whose outputs are all finite, found without a copy of them all."""
+    worked = [comparison.outputs(history[span]).isfinite().all(1) for span in spans(len(history), _ROWS)]
+    return history[torch.cat(worked)]
 
 
 def _band(draws: Tensor) -> Tensor:
