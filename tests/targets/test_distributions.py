@@ -15,7 +15,7 @@ from torchis import Target
 from torchis._random import Random, borrowed_torch_generator
 from torchis._tensors import log_standard_normal
 
-SLOW = {"irwinhall", "levy_stable", "studentized_range"}  # Each value of their CDFs is a long sum.
+LEFT_OUT = {"levy_stable", "studentized_range"}  # One is refused, and the other takes a minute.
 DEPTHS = np.array([-30, -12, -9, -7, -4, -2, -0.5, 0.5, 2, 4, 7, 9, 12, 30])
 HISTOGRAM = np.array([0, 1, 0, 3, 0.0]), np.arange(6.0)
 SHARES = td.Categorical(tensor([0.3, 0.7]))
@@ -40,7 +40,7 @@ def check_against_its_cdf(entry, cdf):
     assert prior.to_latent(points).isfinite().all()
 
 
-@pytest.mark.parametrize(("name", "shapes"), [case for case in distcont if case[0] not in SLOW])
+@pytest.mark.parametrize(("name", "shapes"), [case for case in distcont if case[0] not in LEFT_OUT])
 def test_every_scipy_family(name, shapes):
     frozen = getattr(stats, name)(*shapes, loc=1, scale=2)
     check_against_its_cdf(frozen, frozen.cdf)
@@ -154,6 +154,7 @@ class Inconsistent(stats.rv_continuous):
     "entry",
     [
         Inconsistent(a=0, b=1)(),
+        stats.levy_stable(1.8, 0),
         stats.multivariate_t([0, 0]),
         td.Wishart(tensor(4.0), torch.eye(2)),
         moved(td.Normal(0.0, 1.0), td.AbsTransform()),

@@ -85,6 +85,12 @@ FORMS = {  # The outputs from a table, the data, the noise, and which of the dat
         SDS,
         True,
     ),
+    "stray separators": (
+        frame,
+        pd.read_csv(io.StringIO(frame(DATA).to_csv().replace("\n", ",\n,,,\n")), index_col=0),
+        BY_KEY,
+        True,
+    ),
     "dates and their text": (lambda y: frame(y, DATES), frame(DATA, DATES.astype(str))[::-1], BY_KEY, True),
     "made-up labels": (lambda y: frame(y, None), frame(DATA, range(3, 10)), SDS, True),
     "xarray transposed": (cube, cube(DATA).T[:, ::-1], cube(DATA * 0 + SDS)[0], True),
@@ -374,6 +380,11 @@ def test_a_function_that_always_fails_is_pointed_out():
         len(target.with_data(log_likelihood=squares).reuse((history.points, history.derived["output"]))[0])
         == 3
     )
+
+
+def test_outputs_that_are_always_too_few_are_pointed_out():
+    with pytest.warns(UserWarning, match="Every run so far.*14 data"):
+        loop_of(ForwardTarget(lambda x: table(x)[1:], BOX, DATA, 1, on_failure="impossible")).run(6)
 
 
 def test_runs_serve_other_gaps_labels_functions_and_nuisance_priors():

@@ -138,6 +138,11 @@ def _read_scipy(name: str, entry: Any) -> Block:
         stats.vonmises
     ):  # It claims the whole line, not one turn.
         entry = stats.vonmises_line(*entry.args, **entry.kwds)
+    if isinstance(getattr(entry, "dist", None), type(stats.levy_stable)):
+        raise ValueError(
+            f"The prior of {name} is a stable law, whose CDF in SciPy loses the tails. Use stats.t, "
+            "stats.cauchy or stats.levy."
+        )
     for methods in ("cdf", "sf", "ppf", "isf"), ("cdf", "ccdf", "icdf", "iccdf"):
         if all(hasattr(entry, method) for method in methods):
             break

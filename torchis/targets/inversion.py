@@ -26,7 +26,7 @@ def quick_quantiles(frozen: Any, support: tuple[Any, Any]) -> tuple[ArrayMap, Ar
     try:
         with warnings.catch_warnings(action="ignore"):
             inverse = NumericalInversePolynomial(frozen, center=median, domain=support, u_resolution=1e-12)
-    except (UNURANError, ValueError):
+    except (UNURANError, TypeError, ValueError):
         return None
     # The polynomials end where the density all but vanishes, even if a second mode lies beyond.
     if not np.allclose(frozen.cdf(inverse.ppf(_LEVELS)), _LEVELS, rtol=0, atol=1e-4):

@@ -1,5 +1,6 @@
 """What the comparisons of a `ForwardTarget` share: taking in the outputs of true runs."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,6 +17,10 @@ from torchis.targets.forward.matching import TooShort
 from torchis.targets.forward.runs import Runs
 from torchis.targets.prior import Prior
 from torchis.targets.returns import Refusal
+
+PATIENCE = (
+    5  # Runs that may all end early, or at one step, before a bug is likelier than a solver that gave up.
+)
 
 
 class Scores(NamedTuple):
@@ -35,6 +40,7 @@ class ForwardComparison(Comparison):
 
     def __init__(self, model_dim: int, nuisance: Prior, form: Form, data: Data | None) -> None:
         self.model_axes, self.nuisance, self.form, self.data = tuple(range(model_dim)), nuisance, form, data
+        self._short_runs = 0
         if data is not None and form.tree is not None:
             data.places(form.tree)
 
@@ -63,6 +69,7 @@ class ForwardComparison(Comparison):
             except Refusal as refusal:
                 if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
                     raise self._explained(refusal) from None
+                self._note_short(refusal)
         if form.tree is None:
             return None
         rows = np.full((start, form.tree.size), np.nan)
@@ -110,6 +117,13 @@ class ForwardComparison(Comparison):
     def _has_failed(self, runs: Runs) -> bool:
         """Whether outputs say that their run failed, so that their shape is of no account."""
         return False
+
+    def _note_short(self, refusal: Refusal) -> None:
+        self._short_runs += 1
+        if self._short_runs == PATIENCE and self.form.tree is None:
+            warnings.warn(
+                f"Every run so far has ended early, and counts as impossible. {refusal}", stacklevel=2
+            )
 
     def _explained(self, refusal: Refusal) -> Refusal:
         message = str(refusal)

@@ -1,5 +1,6 @@
 """Measured data, with their gaps and labels."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,16 +24,20 @@ class Data:
 
     def __init__(self, data: Any) -> None:
         try:
-            self.tree = read_tree(data)
+            self.tree = read_tree(data).map(_tidied)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"The data must be numbers, with NaN at gaps: {error}. In a table, make labels and dates the "
-                "index; `pandas.read_csv` takes `index_col`, `na_values`, `sep` and `decimal`."
+                "index; `pandas.read_csv` takes `index_col`, `na_values`, `sep`, `decimal` and `skiprows`."
             ) from None
-        self.values = flat(self.tree.map(_with_whole_gaps))
+        self.values = flat(self.tree)
         self.present = ~np.isnan(self.values)
-        if not self.present.any() or np.isinf(self.values).any():
-            raise ValueError("The data must be finite numbers, at least one. Mark gaps with NaN or a mask.")
+        if not self.present.any():
+            raise ValueError(
+                "The data hold no finite numbers. If they came from a file, check its separator."
+            )
+        if np.isinf(self.values).any():
+            raise ValueError("The data must be finite numbers. Mark gaps with NaN or a mask.")
         check_size(int(self.present.sum()))
         self._matched: tuple[Tree, np.ndarray] | None = None
 
@@ -68,10 +73,16 @@ class Data:
         return sets
 
 
-def _with_whole_gaps(leaf: Array) -> Array:
-    """A complex NaN has an imaginary part of zero, which is no measurement."""
-    if leaf.is_complex:
+def _tidied(leaf: Array) -> Array:
+    if leaf.is_complex:  # A complex NaN has an imaginary part of zero, which is no measurement.
         leaf.values[np.isnan(leaf.values)] = complex(np.nan, np.nan)
+    for i, (name, labels) in enumerate(leaf.axes):
+        if labels is not None and labels.nlevels == 1:
+            # A file's stray separators make rows and columns with neither a label nor a value.
+            empty = np.isnan(leaf.values).all(tuple(j for j in range(leaf.values.ndim) if j != i))
+            if (stray := empty & (labels.isna() | labels.astype(str).str.startswith("Unnamed: "))).any():
+                axes = (*leaf.axes[:i], Axis(name, labels[~stray]), *leaf.axes[i + 1 :])
+                leaf = replace(leaf, values=leaf.values.compress(~stray, i), axes=axes)
     return leaf
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis.targets.comparison import chunk_rows
-from torchis.targets.forward.base import ForwardComparison, Scores
+from torchis.targets.forward.base import PATIENCE, ForwardComparison, Scores
 from torchis.targets.forward.calling import Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
@@ -18,7 +18,6 @@ from torchis.targets.prior import Prior
 
 _FEWEST_ROWS = 4  # A smaller batch costs no more than its spot check.
 _TRIALS = 8  # Batches that may prove nothing, for want of finite values, before rows are settled on.
-_SAME_LENGTHS = 5  # So many runs in a row are not all solvers that gave up at the same step.
 _OUT_OF_RANGE = (ArithmeticError, ValueError)  # What a sound function may raise at a bad point.
 _TOO_FEW = (*_OUT_OF_RANGE, IndexError, RuntimeError)  # And what it may raise when outputs end early.
 
@@ -131,7 +130,7 @@ class FunctionComparison(ForwardComparison):
         if accepted or not lenient or len(runs.rows) > 1 or not isinstance(error, (*_TOO_FEW, type(None))):
             return True
         self._doubted_sizes.append(size := runs.tree.size)
-        whole = self._doubted_sizes[-_SAME_LENGTHS:] == [size] * _SAME_LENGTHS
+        whole = self._doubted_sizes[-PATIENCE:] == [size] * PATIENCE
         if whole and error is not None:
             warnings.warn(
                 f"log_likelihood has failed at every call so far, lately with {error!r}. Those points count "
