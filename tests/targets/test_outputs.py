@@ -3,6 +3,8 @@
 import collections
 import io
 import math
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -417,6 +419,30 @@ def test_runs_of_another_model_leave_the_target_as_it_was():
         with pytest.raises(ValueError, match="same model"):
             target.reuse(runs)
     assert not loop_of(target).run(2).history.failed.any()
+
+
+@pytest.mark.parametrize(
+    "comparison", [{"data": {"y": DATA}, "noise": 1}, {"log_likelihood": lambda y, _: 0.0}]
+)
+def test_entries_that_the_data_lack_are_derived_values(comparison):
+    history = (
+        loop_of(ForwardTarget(lambda x: {"y": table(x), "life": 1 / x[1]}, BOX, **comparison)).run(3).history
+    )
+    assert set(history.derived) == {"life", "output", "output_form"}
+    torch.testing.assert_close(history.derived["life"], 1 / history.points[:, 1])
+
+
+def test_threads_take_turns_at_the_function():
+    scratch = np.zeros((7, 2))
+
+    def function(outputs, _):
+        scratch[:] = outputs
+        time.sleep(0.01)
+        return squares(scratch, None)
+
+    with ThreadPoolExecutor(4) as pool:
+        history = loop_of(ForwardTarget(table, BOX, log_likelihood=function)).run(8, workers=pool).history
+    np.testing.assert_allclose(history.log_likelihood, exact(history.points))
 
 
 def test_a_vectorised_model_may_return_data_sets():

@@ -70,7 +70,7 @@ class Target:
         _check_choice("on_failure", on_failure, ("raise", "impossible"))
         if not (isinstance(noise, numbers.Real) and not isinstance(noise, bool) and 0 <= noise < math.inf):
             _check_choice("noise", noise, (None, "returned", "unknown"), "an sd of zero or more, or ")
-        self.log_likelihood = log_likelihood
+        self.function = log_likelihood  # The slow part, which is all that a worker runs.
         self.prior = prior if isinstance(prior, Prior) else read_prior(prior, names)
         if not self.prior.dim:
             raise ValueError("The prior has no free parameter. Give at least one a range or a distribution.")
@@ -103,6 +103,14 @@ class Target:
         target = cls(log_density, flat_prior(bounds, start, options.get("names")), **options)
         target._by_name = isinstance(bounds, Mapping) or isinstance(start, Mapping)
         return target
+
+    @property
+    def log_likelihood(self) -> Callable[[Any], Any]:
+        return self.function
+
+    @log_likelihood.setter
+    def log_likelihood(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
 
     @property
     def dim(self) -> int:
@@ -172,7 +180,7 @@ class Target:
 
     def call(self, points: Tensor) -> Any:
         """What the user's slow function returns for `points`."""
-        return self.log_likelihood(self._argument(points, self.layout))
+        return self.function(self._argument(points, self.layout))
 
     def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
         return self.read(points, returned)

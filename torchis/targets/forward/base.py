@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchis.history import History
 from torchis.targets.comparison import OUTPUT, Comparison, Labels
+from torchis.targets.forward.calling import TURN
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import FORM, Form, check_size
 from torchis.targets.forward.matching import TooShort
 from torchis.targets.forward.runs import Runs
+from torchis.targets.forward.trees import Array, Group, stored_shape
 from torchis.targets.prior import Prior
 from torchis.targets.returns import Refusal
 
@@ -54,28 +56,22 @@ class ForwardComparison(Comparison):
 
     def take_in(self, batches: list[Runs], nuisance: Tensor, lenient: bool) -> Tensor | None:
         """New runs as flat rows of the form, NaN if they failed; `None` while there is no form."""
-        form, placed, start = self.form, [], 0
-        for runs in map(self._admit, batches):
-            first, start = start, start + len(runs.rows)
-            check_size(runs.tree.size)
-            if runs.tree.size and np.isnan(runs.rows).all():
-                continue
-            try:
-                if form.is_open_to(runs.tree):
-                    if not self._is_whole(runs, nuisance[first], lenient):
-                        continue
-                    form.learn(runs.tree)
-                placed.append((first, form.in_order(*runs)))
-            except Refusal as refusal:
-                if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
-                    raise self._explained(refusal) from None
-                self._note_short(refusal)
-        if form.tree is None:
-            return None
-        rows = np.full((start, form.tree.size), np.nan)
-        for first, some in placed:
-            rows[first : first + len(some)] = some
-        return torch.from_numpy(rows)
+        with TURN:
+            return self._arranged(batches, nuisance, lenient)
+
+    def extras(self, rows: Tensor) -> dict[str, Tensor]:
+        """The entries of a dict of outputs that the data lack or, with no data, those that are one number."""
+        tree, extras, start = self.form.tree, {}, 0
+        if not (isinstance(tree, Group) and tree.keyed):
+            return {}
+        used = np.zeros(tree.size, dtype=bool)
+        used[[] if self.data is None else self.places()] = True
+        for key, part in tree.parts.items():
+            columns = slice(start, start := start + part.size)
+            real = isinstance(part, Array) and not part.is_complex and str(key) not in self.stored
+            if real and not used[columns].any() and (self.data is not None or part.size == 1):
+                extras[str(key)] = rows[:, columns].reshape(len(rows), *stored_shape(part))
+        return extras
 
     def recall(self, derived: Mapping[str, Tensor]) -> Tensor:
         """Stored runs as flat rows of the form, which they set if there is none."""
@@ -103,6 +99,30 @@ class ForwardComparison(Comparison):
         assert self.data is not None
         assert self.form.tree is not None
         return self.data.places(self.form.tree)
+
+    def _arranged(self, batches: list[Runs], nuisance: Tensor, lenient: bool) -> Tensor | None:
+        form, placed, start = self.form, [], 0
+        for runs in map(self._admit, batches):
+            first, start = start, start + len(runs.rows)
+            check_size(runs.tree.size)
+            if runs.tree.size and np.isnan(runs.rows).all():
+                continue
+            try:
+                if form.is_open_to(runs.tree):
+                    if not self._is_whole(runs, nuisance[first], lenient):
+                        continue
+                    form.learn(runs.tree)
+                placed.append((first, form.in_order(*runs)))
+            except Refusal as refusal:
+                if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
+                    raise self._explained(refusal) from None
+                self._note_short(refusal)
+        if form.tree is None:
+            return None
+        rows = np.full((start, form.tree.size), np.nan)
+        for first, some in placed:
+            rows[first : first + len(some)] = some
+        return torch.from_numpy(rows)
 
     def _admit(self, runs: Runs) -> Runs:
         """Outputs as they are to be kept."""

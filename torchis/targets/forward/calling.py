@@ -1,6 +1,7 @@
 """Calling the user's function of outputs, with arguments in the forms that it expects."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,9 @@ import torch
 from torchis._tensors import as_array
 from torchis.layout import Layout
 from torchis.targets.forward.trees import Tree, is_bare
+
+# With workers, each call's outputs come back in a thread of its own. The user's function need not allow that.
+TURN = threading.RLock()
 
 
 @dataclass(eq=False)
@@ -49,7 +53,8 @@ class Caller:
             function, rows = self.function, tree.native(rows)
         for i, (outputs, row) in enumerate(zip(rows, nuisance, strict=True)):
             try:
-                values[i] = _number(function(outputs, row))
+                with TURN:
+                    values[i] = _number(function(outputs, row))
             except Exception:
                 continue
         return np.where(np.isfinite(values), values, -np.inf)
@@ -57,7 +62,8 @@ class Caller:
     def at_once(self, tree: Tree, rows: np.ndarray, nuisance: np.ndarray) -> np.ndarray | None:
         """As `by_row`, from one call; `None` if that fails or gives anything but a number a row."""
         try:
-            values = as_array(self._call(tree, self.narrow, rows, nuisance))
+            with TURN:
+                values = as_array(self._call(tree, self.narrow, rows, nuisance))
         except Exception:
             return None
         if values.shape != (len(rows),) or values.dtype != float:

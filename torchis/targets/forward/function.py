@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchis.targets.comparison import chunk_rows
 from torchis.targets.forward.base import PATIENCE, ForwardComparison, Scores
-from torchis.targets.forward.calling import Caller
+from torchis.targets.forward.calling import TURN, Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.matching import TooShort
@@ -149,7 +149,7 @@ class FunctionComparison(ForwardComparison):
         return self.form.tree
 
     def _true_value(self, tree: Tree, outputs: np.ndarray, nuisance: Tensor) -> float:
-        with np.errstate(all="ignore"):
+        with TURN, np.errstate(all="ignore"):
             return self._caller.one(tree, outputs, nuisance.numpy())
 
     def _nuisance(self, latent: Tensor) -> np.ndarray:

@@ -36,7 +36,8 @@ class ForwardTarget(Target):
 
     Args:
         model: Called as a `Target`'s log-likelihood is, with its own parameters only. It returns an array,
-            a tensor, a pandas or xarray object, or a dict or list of those.
+            a tensor, a pandas or xarray object, or a dict or list of those. Entries of a dict that the
+            data lack are derived values.
         prior: Of the model's parameters, as for `Target`.
         data: In any form that outputs can have, with NaN or a mask at gaps. Labels are matched.
             Beside `log_likelihood` they are optional, and are what a plot of the fit shows.
@@ -209,7 +210,7 @@ class ForwardTarget(Target):
 
     def call(self, points: Tensor) -> Any:
         layout = self.model_prior.layout
-        return self.log_likelihood(self._argument(points[:, : layout.width], layout))
+        return self.function(self._argument(points[:, : layout.width], layout))
 
     def refused(self, evaluations: Evaluations) -> Tensor:
         refused = super().refused(evaluations)
@@ -266,7 +267,14 @@ class ForwardTarget(Target):
         if rows is None:
             return self.read(points, torch.full_like(points[:, 0], torch.nan))
         values, fault = self.comparison.score(rows, self._nuisance_of(points), self._lenient)
-        evaluations = self.read(points, (values, self.comparison.form.stored(rows.numpy())), batched=True)
+        extras = {
+            name: extra
+            for name, extra in self.comparison.extras(rows).items()
+            if name not in self.layout.shapes
+        }
+        evaluations = self.read(
+            points, (values, extras | self.comparison.form.stored(rows.numpy())), batched=True
+        )
         if fault is not None:
             row, cause = fault
             remedy = f"{self._hint(str(cause))} Mend `log_likelihood` and run again: the outputs are kept."

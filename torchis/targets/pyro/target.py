@@ -88,6 +88,6 @@ class PyroTarget(Target):
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
     def call(self, points: Tensor) -> Any:
-        value, derived = self.log_likelihood(self.layout.split(points[0].cpu()))
+        value, derived = self.function(self.layout.split(points[0].cpu()))
         unused = self._model.comparison.stored if self._model.comparison and not self.comparison else ()
         return value, {name: values for name, values in derived.items() if name not in unused}
