@@ -34,6 +34,14 @@ def test_a_checkpoint_in_format_1_resumes():
     assert loop.run(40).num_evaluations == 40
 
 
+def test_a_checkpoint_in_format_2_resumes():
+    loop, calls = open_run("ais", None)
+    loop.load_state_dict(torch.load(FIXTURES / "format_2/ais_checkpoint.pt", weights_only=True))
+    assert (loop.num_evaluations, len(loop.pending), len(loop.history.weighable)) == (50, 4, 50)
+    check_against_the_unbroken_run(loop.run(), FIXTURES / "format_2/ais_finished", "ais", 3)
+    assert len(calls) == 350
+
+
 def test_an_emulator_in_format_1_predicts():
     emulator = torchis.ForwardEmulator.load(FIXTURES / "format_1/emulator.npz")
     assert emulator([1.0, 1.0, 0.4, 0.6]).tolist() == pytest.approx([1.0, 2.0, 0.4], abs=0.01)
@@ -61,7 +69,7 @@ def _either_arithmetic(request, name, monkeypatch):
     """A later release or another machine may choose other points at any step. Here it is at the first."""
     if request.param == "diverging":
         if name.startswith("sample"):
-            pytest.skip("The default method has changed since format 1, so it diverges as it comes.")
+            pytest.skip("The default method has changed since these were written, so it diverges anyway.")
         monkeypatch.setattr("torchis.loop.adaptive.same_points", lambda *_: False)
 
 

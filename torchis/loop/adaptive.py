@@ -28,7 +28,7 @@ from torchis.loop.journal import JournalError
 from torchis.loop.ledger import Ledger
 from torchis.loop.method import Method, chose_the_points
 from torchis.loop.progress import Callback, Progress
-from torchis.loop.record import Event, Kind, Record
+from torchis.loop.record import Event, Kind, Proposed, Record
 from torchis.loop.signals import Uninterrupted
 from torchis.loop.workers import Workers
 from torchis.parts import RunState
@@ -319,9 +319,9 @@ class AdaptiveLoop(nn.Module):
         self._learn()
         return not self.proposal.finished(self._state())
 
-    def _note(self, kind: Kind, *columns: Any, detail: Any = None) -> None:
+    def _note(self, kind: Kind, n: int = 0, asked: Proposed | None = None, detail: Any = None) -> None:
         if not self._replaying:
-            self._record.events.append(Event(kind, self._ledger.seen, *columns, detail=detail))
+            self._record.events.append(Event(kind, self._ledger.seen, n, asked, detail))
 
     @property
     def _spent(self) -> bool:
@@ -417,8 +417,7 @@ class AdaptiveLoop(nn.Module):
         device = self._random.device
         self._random = Random(self._record.seed, device)
         self._ledger = Ledger(self.target.prior, moved(self._record.values, device), device)
-        self._trace: list[Milestone] = []
-        self._stale = False
+        self._trace, self._stale = [], False
         return self._ledger
 
     # What `nn.Module` needs to save, load and move a run.

@@ -48,7 +48,7 @@ def _usable(record: Record, start: int, stop: int) -> np.ndarray:
 
 def _misses(known: np.ndarray, tested: np.ndarray) -> np.ndarray:
     """For each `tested` row that lies among the `known` ones: by how much it is off, if clearly, or zero."""
-    free = np.flatnonzero(np.ptp(known[:, :-2], axis=0) > 0) if len(known) else []
+    free = np.flatnonzero((known[:, :-2] != known[:1, :-2]).any(0))
     terms = (len(free) + 1) * (len(free) + 2) // 2
     size = terms + max(terms // 2, 6)
     if not len(free) or not len(tested) or terms > _MOST_TERMS or len(known) < size:

@@ -12,7 +12,7 @@ from torchis.loop.devices import moved
 from torchis.loop.earlier import rescore
 from torchis.loop.fingerprint import problem_change
 from torchis.loop.journal import Journal, JournalError
-from torchis.loop.likelihood import differences, likelihood_fingerprint
+from torchis.loop.likelihood import Fingerprint, differences, likelihood_fingerprint
 from torchis.loop.record import Event, Record
 from torchis.result import Result
 from torchis.targets import Target
@@ -39,6 +39,7 @@ class Directory:
         self._answer: Result | None = None
         self._journal = None if path is None else Journal(path)
         self._num_read, self._changes = 0, ""
+        self._fingerprint: Fingerprint = {}
         self._called = self._outdated = False
         if self._journal is None:
             return

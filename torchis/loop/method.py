@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torchis.loop.journal import Journal
 from torchis.loop.record import Event, Record
 
-Options, Loop = ParamSpec("Options"), TypeVar("Loop")
+Options = ParamSpec("Options")
+Loop = TypeVar("Loop")
 
 _LONGEST_ARRAY = 1000  # Of those that a part holds, to be described number by number.
 # Format 1 names no method, so its proposals are known by the first words of their stages' labels.
