@@ -10,6 +10,7 @@ from torch import Tensor
 from torchis.history import Evaluations
 from torchis.layout import Layout
 from torchis.targets.comparison import OUTPUT
+from torchis.targets.entries import is_distribution
 from torchis.targets.forward.base import ForwardComparison
 from torchis.targets.forward.calling import Caller
 from torchis.targets.forward.data import Data
@@ -288,9 +289,12 @@ def _split_names(
     names: Sequence[str] | None, prior: Any
 ) -> tuple[Sequence[str] | None, Sequence[str] | None]:
     """The names of the model's parameters, and those of the nuisance ones if they follow."""
-    if names is None or (count := count_entries(prior)) is None or len(names := list(names)) <= count:
+    if names is None or isinstance(prior, Prior):
         return names, None
-    return names[:count], names[count:]
+    names, count = list(names), count_entries(prior)
+    if count is None:  # One joint distribution; an iterator can be read only once.
+        count = read_prior(prior).layout.width if is_distribution(prior) else len(names)
+    return names[:count], names[count:] or None
 
 
 def _read_nuisance(nuisance: Any, names: Sequence[str] | None) -> Prior:

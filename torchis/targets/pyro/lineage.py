@@ -2,14 +2,14 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
+
+from torchis.targets.pyro.tape import Recorder
 
 _METADATA = {
     *(
@@ -72,7 +72,7 @@ class Direct:
         return value
 
 
-class Lineage(TorchFunctionMode):
+class Lineage(Recorder):
     """While active, follows the watched tensors through every torch function.
 
     Attributes:
@@ -83,7 +83,6 @@ class Lineage(TorchFunctionMode):
         super().__init__()
         self.hidden: set[str] = set()
         self._parents, self._written, self._direct = (WeakIdKeyDictionary() for _ in range(3))
-        self._following = True
 
     def watch(self, name: str, value: Tensor) -> None:
         self._parents[value], self._direct[value] = frozenset({name}), Direct(name)
@@ -99,22 +98,7 @@ class Lineage(TorchFunctionMode):
         direct = None if _owner(tensor) in self._written else self._direct.get(tensor)
         return None if direct is None or (direct.scaled and self.hidden) else direct
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        was, self._following = self._following, False
-        try:
-            yield
-        finally:
-            self._following = was
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        if self._following:
-            with torch._C.DisableTorchFunction():  # Looking at tensors here is no part of the model.
-                self._follow(func, args, kwargs or {}, result)
-        return result
-
-    def _follow(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
+    def _record(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
         name = getattr(getattr(function, "__self__", None), "__name__", None) or function.__name__
         if name in _METADATA:
             return

@@ -48,7 +48,33 @@ class Expression:
         return known[id(self)]
 
 
-class Tape(TorchFunctionMode):
+class Recorder(TorchFunctionMode):
+    """While active and not paused, shows every call of a torch function to `_record`."""
+
+    _recording = True
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        was, self._recording = self._recording, False
+        try:
+            yield
+        finally:
+            self._recording = was
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if self._recording:
+            with (
+                torch._C.DisableTorchFunction()
+            ):  # Another recorder must not take this for the model's doing.
+                self._record(func, args, kwargs or {}, result)
+        return result
+
+    def _record(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
+        raise NotImplementedError
+
+
+class Tape(Recorder):
     """While active, gives an `Expression` to every tensor that is computed from a watched one.
 
     Attributes:
@@ -62,20 +88,11 @@ class Tape(TorchFunctionMode):
         self.escaped: set[str] = set()
         self.differentiable, self.eps = True, 0.0
         self._expressions = WeakIdKeyDictionary()
-        self._recording = True
 
     def watch(self, name: str, value: Tensor, *, replayable: bool = True) -> None:
         self._expressions[value] = Expression(None, (name,), {}, frozenset({name}), not replayable)
         if replayable:
             self.eps = max(self.eps, torch.finfo(value.dtype).eps)
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        was, self._recording = self._recording, False
-        try:
-            yield
-        finally:
-            self._recording = was
 
     def freeze(self, value: Any) -> Expression:
         """The expression for tensors, distributions and transforms. Lost tensors keep today's values."""
@@ -93,12 +110,6 @@ class Tape(TorchFunctionMode):
         with self.paused():
             frozen = _map(value, visit)
         return Expression(getitem, ([frozen], 0), {}, _parents(found), any(part.lost for part in found))
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        if self._recording:
-            self._record(func, args, kwargs or {}, result)
-        return result
 
     def _record(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
         found: list[Expression] = []
