@@ -4,6 +4,7 @@ The calls sleep, so the cores do not limit the workers. It takes under four minu
 """
 
 import argparse
+import itertools
 import math
 import multiprocessing
 import statistics
@@ -164,9 +165,10 @@ def speed_table(seeds):
 
 
 def rounds_table(seeds):
-    rows = []
+    rows, jobs = [], list(itertools.product(seeds, CALIBRATIONS))
+    found = dict(zip(jobs, side_by_side(calibrate, *zip(*jobs, strict=True)), strict=True))
     for name in CALIBRATIONS:
-        runs = side_by_side(calibrate, seeds, [name] * len(seeds))
+        runs = [found[seed, name] for seed in seeds]
         rounds, chains = (", ".join(str(run[key]) for run in runs) for key in ("rounds", "chain"))
         rows.append([name, rounds, chains, round(mean(runs, "calls")), *accuracy(runs)])
     return table(["Calibration", "Rounds", "Longest chain", "Calls", *ACCURACY], rows)
