@@ -13,6 +13,7 @@ from torchis.loop.earlier import rescore
 from torchis.loop.fingerprint import problem_change
 from torchis.loop.journal import Journal, JournalError
 from torchis.loop.likelihood import Fingerprint, differences, likelihood_fingerprint
+from torchis.loop.progress import logger
 from torchis.loop.record import Event, Record
 from torchis.result import Result
 from torchis.targets import Target
@@ -50,6 +51,8 @@ class Directory:
             change = change or ("changed_seed", f"the seed {record.seed}, not {seed}")
         if change:
             raise self._journal.refusal(change[0], f"holds a run with {change[1]}. {_REMEDIES[change[0]]}")
+        if self._num_read:
+            logger.info("Read %d values from %s.", self._num_read, self._journal.directory)
         rescore(target, record.values)
         self._compare_likelihoods()
         if record.finished_within(None) and (event := record.last("method")) and event.detail == method:
