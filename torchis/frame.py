@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -29,7 +30,11 @@ class Frame:
     flat: tuple[int, ...] = ()
     periodic: tuple[int, ...] = ()
 
-    @property
+    @cached_property
+    def inverse(self) -> Tensor:
+        return torch.linalg.inv_ex(self.root).inverse
+
+    @cached_property
     def log_volume(self) -> Tensor:
         return torch.linalg.slogdet(self.root).logabsdet
 
@@ -44,7 +49,7 @@ class Frame:
 
     def local(self, latent: Tensor) -> Tensor:
         """Latent points to local ones, `(n, d)`."""
-        return self.offsets(latent) @ torch.linalg.inv_ex(self.root).inverse.T
+        return self.offsets(latent) @ self.inverse.T
 
     def latent(self, local: Tensor) -> Tensor:
         """Local points to latent ones, `(n, d)`. A point that is not `inside` is moved to the bound."""
@@ -65,16 +70,38 @@ class Frame:
         """What to add to a local log-density to get the latent one, `(n,)`."""
         return -0.5 * latent[:, list(self.flat)].square().sum(1) - self.log_volume
 
+    def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """As `latent`, with the `log_jacobian`, which is `-inf` for the points that are not `inside`."""
+        latent = self.latent(local)
+        return latent, self.log_jacobian(latent).where(self.inside(local), -torch.inf)
+
+    def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """As `local`, with the `log_jacobian`."""
+        return self.local(latent), self.log_jacobian(latent)
+
     def radius(self, latent: Tensor) -> Tensor:
         """Each point's local distance from the centre, `(n,)`."""
         return self.local(latent).norm(dim=1)
 
+    @property
+    def slopes(self) -> Tensor:
+        """How fast each offset grows with its latent coordinate at the centre, `(d,)`."""
+        slopes = torch.ones_like(self.centre)
+        slopes[list(self.flat)] = (-0.5 * self.centre[list(self.flat)].square()).exp()
+        return slopes
+
     def flattened(self, axes: tuple[int, ...]) -> "Frame":
-        """The same shape at the centre, with these axes flat too."""
-        new = [axis for axis in axes if axis not in self.flat]
-        slope = torch.ones_like(self.centre)
-        slope[new] = (-0.5 * self.centre[new].square()).exp()
-        return replace(self, root=slope[:, None] * self.root, flat=(*self.flat, *new))
+        """The same shape at the centre, with just these axes and the periodic ones flat."""
+        other = replace(self, flat=tuple(sorted({*axes, *self.periodic})))
+        return replace(other, root=(other.slopes / self.slopes)[:, None] * self.root)
+
+    def distance(self, other: "Frame") -> float:
+        """The Bhattacharyya distance between the two frames' Gaussians."""
+        gap = self.local(other.centre[None])[0]
+        root = torch.linalg.solve_ex(self.root, other.flattened(self.flat).root).result
+        mean = (root @ root.T + torch.ones_like(gap).diag()) / 2
+        volume = torch.linalg.slogdet(mean).logabsdet - torch.linalg.slogdet(root).logabsdet
+        return float(gap @ torch.linalg.solve_ex(mean, gap).result / 8 + volume / 2)
 
     def fitted(self, latent: Tensor, weights: Tensor, inertia: float = 0.0) -> "Frame":
         """The frame with the moments of a weighted sample, and the share `inertia` of this one's shape."""

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from torchis._random import Random
+from torchis.gp.kernels import DriftingQuadratic
 from torchis.gp.regression import ExactRegression
-from torchis.surrogates.local.kernel import DriftingQuadratic
 
 AGAINST_DENSE_ALGEBRA = """
 import sys

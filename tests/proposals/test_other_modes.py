@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torchis.proposals.emulated.modes import count_islands
+from torchis.proposals.emulated.symmetries import likely_symmetries
 
 import torchis
 from torchis.frame import Frame
-from torchis.proposals.emulated.modes import count_islands
-from torchis.proposals.emulated.symmetries import likely_symmetries
 
 SEEDS = range(4)
 

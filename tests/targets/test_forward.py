@@ -110,7 +110,7 @@ def test_a_saved_emulator_is_plain_arrays_and_predicts_the_same(neighbours, tmp_
     emulator.save(tmp_path / "decay")
     assert torch.equal(ForwardEmulator.load(tmp_path / "decay")(points), emulator(points))
     with np.load(tmp_path / "decay", allow_pickle=False) as stored:
-        assert dict(stored)["version"] == 1
+        assert dict(stored)["version"] == 2
 
 
 def test_newer_foreign_and_torn_files_are_refused_by_name(tmp_path):
@@ -119,7 +119,7 @@ def test_newer_foreign_and_torn_files_are_refused_by_name(tmp_path):
     with np.load(path) as file:
         stored = dict(file)
     for change, message in [
-        ({"version": 2}, "Upgrade torchis"),
+        ({"version": 3}, "Upgrade torchis"),
         ({"format": "other"}, "not a saved"),
         ({"lengths": np.array([None])}, "not a saved"),
     ]:

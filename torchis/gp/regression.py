@@ -6,13 +6,14 @@ from typing import Any
 
 import gpytorch
 import torch
+from linear_operator import to_linear_operator
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
 
 _CHUNK_ENTRIES = 2**18  # Cross-covariances of this size stay in the processor's cache.
-_JITTERS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+_JITTER_GROWTH = 100.0
 
 
 class ExactRegression(gpytorch.models.ExactGP):
@@ -31,6 +32,7 @@ class ExactRegression(gpytorch.models.ExactGP):
     noise: Tensor
     factor: Tensor
     coefficients: Tensor
+    least_jitter = 1e-11  # Relative to the diagonal.
 
     def __init__(self, kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean) -> None:
         noise = torch.ones(1, device="cpu")
@@ -38,11 +40,19 @@ class ExactRegression(gpytorch.models.ExactGP):
         self.covar_module, self.mean_module = kernel, mean
         for name in "inputs", "targets", "noise", "factor", "coefficients":
             self.register_buffer(name, torch.empty(0, device="cpu"))
-        self.double()
+        self.double().eval()
 
     def forward(self, inputs: Tensor) -> gpytorch.distributions.MultivariateNormal:
         inputs = self.embed(inputs)
         return gpytorch.distributions.MultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
+
+    def __call__(self, inputs: Tensor, **_: Any) -> gpytorch.distributions.MultivariateNormal:
+        """As in GPyTorch: the prior in training mode, and otherwise the posterior of the noiseless values."""
+        if self.training or not len(self.inputs):
+            return self.forward(inputs)
+        mean, _, covariance = self.joint(inputs)
+        joint = to_linear_operator(covariance(torch.arange(len(inputs), device=inputs.device)))
+        return gpytorch.distributions.MultivariateNormal(mean.movedim(0, -1), joint)
 
     def embed(self, inputs: Tensor) -> Tensor:
         """The inputs that the kernel and the mean see."""
@@ -57,9 +67,11 @@ class ExactRegression(gpytorch.models.ExactGP):
         """Take the data `(n, d)`, `(n,)` and noise variances `(n,)`, at the present hyperparameters."""
         targets, noise, _ = self.observe(targets, noise)
         self.inputs, self.targets, self.noise = inputs, targets, noise
-        self.factor = _cholesky(self._gram(inputs), noise)[0]
-        residuals = targets - self.mean_module(self.embed(inputs))
-        self.coefficients = torch.cholesky_solve(residuals[:, None], self.factor)[:, 0]
+        self.train_inputs, self.train_targets = (inputs,), targets
+        self.likelihood.noise_covar.noise = noise
+        embedded = self.embed(inputs)
+        self.factor = _cholesky(self._gram(embedded), noise, self.least_jitter)[0]
+        self.coefficients = _solve(self._residuals(embedded, targets), self.factor)
 
     def fit(
         self, inputs: Tensor, targets: Tensor, noise: Tensor, steps: int, tolerance: float = 1e-3
@@ -76,71 +88,82 @@ class ExactRegression(gpytorch.models.ExactGP):
         self.condition(inputs, targets, noise)
         return -loss
 
-    def mean(self, inputs: Tensor) -> Tensor:
-        """The posterior mean: `(m, d)` to `(m,)`."""
-        return torch.cat([self._mean(chunk, self._cross(chunk)) for chunk in self._chunks(inputs)])
+    def mean(self, inputs: Tensor, coefficients: Tensor | None = None) -> Tensor:
+        """The posterior mean: `(m, d)` to `(m,)`, or to `(m, r)` for `r` columns of targets.
+
+        Blends of the `coefficients`, `(n, k)`, give the same blends of the columns.
+        """
+        nodes, chunks = self.embed(self.inputs), self._chunks(inputs)
+        return torch.cat([self._mean(chunk, self._gram(chunk, nodes), coefficients) for chunk in chunks])
 
     def mean_and_variance(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of the noiseless function, each `(m,)`."""
-        moments = [self._moments(chunk)[:2] for chunk in self._chunks(inputs)]
+        """The posterior mean, and the variance of the noiseless function, `(m,)`."""
+        nodes = self.embed(self.inputs)
+        moments = [self._moments(chunk, nodes)[:2] for chunk in self._chunks(inputs)]
         return torch.cat([mean for mean, _ in moments]), torch.cat([variance for _, variance in moments])
 
     def joint(self, inputs: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """The mean, the variance and a function from indices `(k,)` to covariance columns `(m, k)`."""
-        moments = [self._moments(chunk) for chunk in self._chunks(inputs)]
-        mean, variance, whitened = (torch.cat(pieces) for pieces in zip(*moments, strict=True))
+        nodes, chunks = self.embed(self.inputs), self._chunks(inputs)
+        moments = [(chunk, *self._moments(chunk, nodes)) for chunk in chunks]
+        embedded, mean, variance, whitened = (torch.cat(pieces) for pieces in zip(*moments, strict=True))
 
         def covariance(index: Tensor) -> Tensor:
-            return self._gram(inputs, inputs[index]) - whitened @ whitened[index].T
+            return self._gram(embedded, embedded[index]) - whitened @ whitened[index].T
 
         return mean, variance, covariance
 
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """Each target less its prediction from the others, and the variance expected of that, `(n,)`."""
+        variance = 1 / torch.cholesky_inverse(self.factor).diagonal()
+        return (self.coefficients.movedim(0, -1) * variance).movedim(-1, 0), variance
+
+    def misfit(self, squares: Tensor, n: int) -> tuple[Tensor, Tensor | float]:
+        """The `n` data's term in the loss, from their whitened sum of squares, and twice its slope."""
+        return squares / 2, 1.0
+
     def _chunks(self, inputs: Tensor) -> tuple[Tensor, ...]:
-        return inputs.split(max(256, _CHUNK_ENTRIES // max(len(self.inputs), 1)))
+        return self.embed(inputs).split(max(256, _CHUNK_ENTRIES // max(len(self.inputs), 1)))
 
     def _gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         with gpytorch.settings.lazily_evaluate_kernels(False):
-            return self.covar_module(
-                self.embed(left), None if right is None else self.embed(right)
-            ).to_dense()
+            return self.covar_module(left, right).to_dense()
 
-    def _cross(self, inputs: Tensor) -> Tensor:
-        return self._gram(inputs, self.inputs)
+    def _residuals(self, embedded: Tensor, targets: Tensor) -> Tensor:
+        return targets - self.mean_module(embedded).reshape(-1, *[1] * (targets.ndim - 1))
 
-    def _mean(self, inputs: Tensor, cross: Tensor) -> Tensor:
-        return self.mean_module(self.embed(inputs)) + cross @ self.coefficients
+    def _mean(self, embedded: Tensor, cross: Tensor, coefficients: Tensor | None = None) -> Tensor:
+        offsets = cross @ (self.coefficients if coefficients is None else coefficients)
+        return offsets + self.mean_module(embedded).reshape(-1, *[1] * (offsets.ndim - 1))
 
-    def _moments(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        cross = self._cross(inputs)
+    def _moments(self, embedded: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cross = self._gram(embedded, nodes)
         whitened = torch.linalg.solve_triangular(self.factor.T, cross, upper=True, left=False)
-        variance = (
-            self.covar_module(self.embed(inputs), diag=True)
-            - torch.linalg.vector_norm(whitened, dim=1).square()
-        )
-        return self._mean(inputs, cross), variance.clamp_min(0), whitened
+        variance = self.covar_module(embedded, diag=True) - torch.linalg.vector_norm(whitened, dim=1).square()
+        return self._mean(embedded, cross), variance.clamp_min(0), whitened
 
     def _loss_and_gradient(
         self, parameters: list[torch.nn.Parameter], inputs: Tensor, targets: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             targets, noise, log_jacobian = self.observe(targets, noise)
-            gram, residuals = self._gram(inputs), targets - self.mean_module(self.embed(inputs))
+            embedded = self.embed(inputs)
+            gram, residuals = (
+                self._gram(embedded),
+                self._residuals(embedded, targets).reshape(len(inputs), -1),
+            )
             log_prior = log_jacobian + sum(
                 prior.log_prob(get(module)).sum() for _, module, prior, get, _ in self.named_priors()
             )
             with torch.no_grad():
-                factor, jitter = _cholesky(gram, noise)
-                inverse = torch.cholesky_inverse(factor)
-                coefficients = torch.cholesky_solve(residuals[:, None], factor)[:, 0]
-                loss = 0.5 * coefficients @ residuals + factor.diagonal().log().sum() - log_prior
-                slope = 0.5 * inverse.addr_(coefficients, coefficients, alpha=-1)
+                factor, jitter = _cholesky(gram, noise, self.least_jitter)
+                coefficients = torch.cholesky_solve(residuals, factor)
+                misfit, weight = self.misfit((coefficients * residuals).sum(), len(inputs))
+                loss = misfit + factor.diagonal().log().sum() - log_prior
+                slope = torch.cholesky_inverse(factor).addmm_(weight * coefficients, coefficients.T, alpha=-1)
             # This has the loss's gradient, at a fraction of the cost of differentiating the factorisation.
-            proxy = (
-                (slope * gram).sum()
-                + slope.diagonal() @ (noise + jitter * gram.diagonal())
-                + coefficients @ residuals
-                - log_prior
-            )
+            proxy = (slope * gram).sum() + slope.diagonal() @ (noise + jitter * gram.diagonal())
+            proxy = proxy / 2 + (weight * coefficients * residuals).sum() - log_prior
             gradients = torch.autograd.grad(proxy, parameters, materialize_grads=True)
         return loss, parameters_to_vector(gradients)
 
@@ -161,13 +184,18 @@ def check_modules(kernel: Any, mean: Any) -> None:
             )
 
 
-def _cholesky(gram: Tensor, noise: Tensor) -> tuple[Tensor, float]:
+def _solve(residuals: Tensor, factor: Tensor) -> Tensor:
+    return torch.cholesky_solve(residuals.reshape(len(factor), -1), factor).reshape(residuals.shape)
+
+
+def _cholesky(gram: Tensor, noise: Tensor, jitter: float) -> tuple[Tensor, float]:
     """The factor of `gram + diag(noise)`, and the relative jitter that it took. It never raises."""
-    for jitter in _JITTERS:
+    while jitter < 1:
         matrix = gram.clone()
         matrix.diagonal().mul_(1 + jitter).add_(noise)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if not failed:
             return factor, jitter
+        jitter *= _JITTER_GROWTH
     # With no usable correlations left, each point is its own evidence.
     return (gram.diagonal().nan_to_num(1.0, 1.0, 1.0).abs() + noise + 1e-12).sqrt().diag(), 0.0

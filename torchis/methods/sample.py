@@ -6,10 +6,15 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from torchis._tensors import Device
+from torchis.acquisition import Acquisition
 from torchis.loop import AdaptiveLoop, LoopOptions
+from torchis.loop.assembly import check_target
+from torchis.loop.method import stores_options
+from torchis.loop.progress import Callback
 from torchis.loop.workers import Workers
-from torchis.proposals.emulated.proposal import DEFAULT_ACCURACY, ClimbRefineCheck
+from torchis.proposals.default.proposal import DEFAULT_ACCURACY, ClimbRefineCheck
 from torchis.result import Result
+from torchis.surrogates import ForwardSurrogate, Surrogate
 from torchis.surrogates.gaussian_process import MOST_CALLS, GaussianProcess
 from torchis.targets import Target
 from torchis.targets.target import TargetOptions
@@ -21,34 +26,49 @@ def sample(
     *,
     budget: int | None = None,
     seed: int | None = None,
-    accuracy: float = DEFAULT_ACCURACY,
+    accuracy: float | None = None,
     guess: Any = None,
+    search_effort: float | None = None,
+    effective_size: int | None = None,
+    acquisition: Acquisition | None = None,
+    surrogate: Surrogate | None = None,
     progress: bool = True,
+    callback: Callback | None = None,
     batch_size: int | None = None,
     workers: Workers = None,
     time_limit: float | None = None,
     directory: str | PathLike[str] | None = None,
-    evaluations: tuple[Any, Any] | None = None,
+    evaluations: Any = None,
     device: Device = "cpu",
     **target_options: Unpack[TargetOptions],
 ) -> Result:
     """The posterior, its evidence and a verdict, from few calls of a slow likelihood.
 
     Args:
-        log_likelihood: A function of one point, `(D,)`, or a whole `Target` such as a `PyroTarget`.
+        log_likelihood: A function of one point, `(D,)`, or a whole `Target`, such as a `ForwardTarget` or a
+            `PyroTarget`. Where the target has a model's outputs, those are emulated, which takes far fewer calls.
         prior: With a function: a list or dict of `(low, high)` pairs and SciPy or torch distributions.
-        budget: The most calls to make. The default is `50 (d + 2)`, or three times that with noise.
+        budget: The most calls to make. The default is `50 (d + 2)`, times three with noise, times the
+            `search_effort`, plus twice the `effective_size`.
         seed: One seed gives one answer.
         accuracy: Stop once a check puts the emulator's error in log-density below this: from 1, which
-            is rough, down to 0, which spends the whole budget.
+            is rough, down to 0, which spends the whole budget. The default is 0.25.
         guess: A value or a plausible `(low, high)` range for each parameter, in a list, or for some of
             them, in a dict. A wrong guess costs only calls.
-        progress: Show a progress bar.
+        search_effort: Search this many times harder for other modes, such as 3.
+        effective_size: Then draw on from the frozen emulator until the true importance weights count for this
+            many points. `result.evaluated` and the evidence then owe nothing to the emulator's accuracy.
+        acquisition: Chooses among the candidates while the emulator is refined.
+        surrogate: Takes the place of `GaussianProcess`, or of `ForwardSurrogate` for a target with outputs.
+        progress: Show a progress bar, in a terminal or a notebook.
+        callback: Gets the loop after each update. If it returns `True`, the run stops.
         batch_size: Points to evaluate between updates. With none, each step chooses its own.
-        workers: A number of local processes, a `concurrent.futures` executor or a Dask client.
+        workers: A number of local processes, a `concurrent.futures` executor, a pool (`multiprocessing`,
+            schwimmbad) or a Dask client.
         time_limit: The seconds that a worker may spend on one call.
-        directory: Record every evaluation here. Running again with it resumes.
-        evaluations: Earlier work to start from: points, `(n, D)`, and their log-likelihoods, `(n,)`.
+        directory: Record every evaluation here. Running again with it resumes, with the stored options.
+        evaluations: Earlier work to start from: a `Result`, a run's directory, or points, `(n, D)`, and
+            their log-likelihoods, `(n,)`.
         device: Where the emulator and its draws live.
         **target_options: With a function, the keywords of `Target`: `names`, `vectorized`, `inputs`,
             `noise`, `periodic` and `on_failure`.
@@ -59,26 +79,44 @@ def sample(
         (1.0, -2.0, True)
     """
     target = _as_target(log_likelihood, prior, target_options)
-    if budget is None:
-        budget = min(50 * (target.dim + 2) * (3 if target.noise else 1), MOST_CALLS)
     loop = default(
         target,
         accuracy=accuracy,
         guess=guess,
+        search_effort=search_effort,
+        effective_size=effective_size,
+        acquisition=acquisition,
+        surrogate=surrogate,
         budget=budget,
         seed=seed,
         device=device,
         directory=directory,
         evaluations=evaluations,
     )
-    return loop.run(batch_size=batch_size, workers=workers, time_limit=time_limit, progress=progress)
+    if budget is None:
+        assert isinstance(loop.proposal, ClimbRefineCheck)
+        usual = 50 * (target.dim + 2) * (3 if target.noise else 1) * loop.proposal.search_effort
+        budget = min(int(usual) + 2 * (loop.proposal.effective_size or 0), MOST_CALLS)
+    return loop.run(
+        budget,
+        batch_size=batch_size,
+        workers=workers,
+        time_limit=time_limit,
+        progress=progress,
+        callback=callback,
+    )
 
 
+@stores_options
 def default(
     target: Target,
     *,
-    accuracy: float = DEFAULT_ACCURACY,
+    accuracy: float | None = None,
     guess: Any = None,
+    search_effort: float | None = None,
+    effective_size: int | None = None,
+    acquisition: Acquisition | None = None,
+    surrogate: Surrogate | None = None,
     **loop_options: Unpack[LoopOptions],
 ) -> AdaptiveLoop:
     """The loop that `sample` runs, to drive by hand.
@@ -87,6 +125,10 @@ def default(
         target: The problem.
         accuracy: As for `sample`.
         guess: As for `sample`.
+        search_effort: As for `sample`.
+        effective_size: As for `sample`.
+        acquisition: As for `sample`.
+        surrogate: As for `sample`.
         **loop_options: As for `AdaptiveLoop`. Give a `budget`, so that calls are kept for the last check.
 
     Example:
@@ -97,8 +139,17 @@ def default(
         >>> loop.result().reliable
         True
     """
-    proposal = ClimbRefineCheck(accuracy=accuracy, guess=guess)
-    return AdaptiveLoop(target, proposal=proposal, surrogate=GaussianProcess(), **loop_options)
+    check_target(target)
+    proposal = ClimbRefineCheck(
+        acquisition,
+        accuracy=DEFAULT_ACCURACY if accuracy is None else accuracy,
+        guess=guess,
+        search_effort=1 if search_effort is None else search_effort,
+        effective_size=effective_size,
+    )
+    if surrogate is None:
+        surrogate = GaussianProcess() if target.comparison is None else ForwardSurrogate()
+    return AdaptiveLoop(target, proposal=proposal, surrogate=surrogate, **loop_options)
 
 
 def _as_target(log_likelihood: Any, prior: Any, options: TargetOptions) -> Target:

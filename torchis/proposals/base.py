@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from torchis.estimate import Estimate, importance_evidence
-from torchis.history import Batch
+from torchis.history import Batch, History
 from torchis.parts import Part, RunState
 
 
@@ -36,6 +36,10 @@ class Proposal(Part, ABC):
         history = state.history
         log_weights = history.log_density - history.log_proposal
         return importance_evidence(log_weights[~history.log_proposal.isnan()])
+
+    def weighable(self, state: RunState) -> History:
+        """The history as the weight solver should see it. Set a `log_proposal` to NaN to leave a point out."""
+        return state.history
 
     def review(self, estimate: Estimate, state: RunState) -> Estimate:
         """Amend the weight solver's estimate with what only the proposal knows. Must not change the part."""

@@ -19,7 +19,6 @@ _LEAST_CALLS_A_DIMENSION, _MOST_CALLS = 8, 400
 _MOST_NUMBERS = (
     4_000_000  # Many outputs get fewer calls, as every finished run pays for this when it is saved.
 )
-_LEAST_FOLDS, _MOST_FOLDS, _FOLD_NUMBERS = 3, 10, 10_000_000  # Each fold costs a solve for every value.
 
 
 @dataclass(frozen=True)
@@ -86,15 +85,7 @@ class LocalEmulator:
 
     def held_out(self) -> Tensor:
         """Its prediction at each of its calls, `(k, m)`, made without that call. NaN if it has only one."""
-        whole = self._emulator
-        predicted = torch.full_like(whole.outputs, torch.nan)
-        count = min(max(_FOLD_NUMBERS // predicted.numel(), _LEAST_FOLDS), _MOST_FOLDS, len(predicted))
-        folds = torch.arange(len(predicted), device=predicted.device) % count
-        for fold in range(count if len(predicted) > 1 else 0):
-            out = folds == fold
-            rest = ForwardEmulator((whole.points[~out], whole.outputs[~out]), lengths=whole.lengths)
-            predicted[out] = rest(whole.points[out])
-        return predicted
+        return self._emulator.held_out()
 
     def relative_error(self, errors: Tensor, sd: Tensor) -> Tensor:
         """The root mean square over the posterior of `errors`, `(k, m)`, in units of `sd`, `(m,)`."""

@@ -35,7 +35,13 @@ class StudentMixture:
         offsets = random.normal(n, self.means.shape[1])
         if math.isfinite(self.degrees):
             offsets = offsets * (self.degrees / random.chi_square(self.degrees, n, 1)).sqrt()
-        return self.means[parts] + (self.roots[parts] @ offsets[:, :, None])[:, :, 0]
+        return self.means[parts] + self.shaped(offsets, parts)
+
+    def shaped(self, offsets: Tensor, parts: Tensor) -> Tensor:
+        """Round offsets, `(n, d)`, each given the shape of its part, `(n,)`."""
+        if len(self.roots) < offsets.shape[1]:  # Then a root for each row would take more memory.
+            return (offsets @ self.roots.mT)[parts, torch.arange(len(parts), device=parts.device)]
+        return (self.roots[parts] @ offsets[:, :, None])[:, :, 0]
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """`(n, d)` to `(n,)`."""

@@ -1,6 +1,7 @@
 """Cheap stand-ins for the target."""
 
-from torchis.surrogates.base import Prediction, Surrogate
+from torchis.prediction import Prediction
+from torchis.surrogates.base import Surrogate
 from torchis.surrogates.botorch import BoTorchSurrogate, as_botorch
 from torchis.surrogates.cube_gp import CubeGP
 from torchis.surrogates.forward import ForwardSurrogate

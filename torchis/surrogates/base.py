@@ -3,64 +3,18 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence, Set
-from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torchis.climbing.climber import Climber
+from torchis.estimate import Estimate
 from torchis.frame import Frame
 from torchis.history import History
 from torchis.parts import Feature, Part
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """A surrogate's belief about its values at some points.
-
-    Attributes:
-        latent: The points, `(n, d)`.
-        mean: `(n,)`.
-        variance: `(n,)`; zero from a surrogate that has none.
-        noise_variance: What an evaluation would add to the variance.
-        covariance_of: From indices, `(k,)`, to the covariance of every point with those, `(n, k)`. Without
-            it the points count as independent, and the picks of a batch do not avoid one another.
-
-    Example:
-        >>> belief = Prediction(torch.zeros(2, 1), mean=torch.zeros(2), variance=torch.ones(2))
-        >>> belief.after_evaluating(torch.tensor([0])).sd.tolist()
-        [0.0, 1.0]
-    """
-
-    latent: Tensor
-    mean: Tensor
-    variance: Tensor
-    noise_variance: float = 0.0
-    covariance_of: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
-    _explained: tuple[Tensor, ...] = field(default=(), repr=False)
-
-    @property
-    def sd(self) -> Tensor:
-        """`(n,)`."""
-        return self.variance.sqrt()
-
-    def covariance(self, index: Tensor) -> Tensor:
-        """The covariance of every point with the points at `index`, `(k,)`: shape `(n, k)`."""
-        if self.covariance_of is None:
-            rows = torch.arange(len(self.mean), device=index.device)
-            covariance = self.variance[:, None] * (rows[:, None] == index)
-        else:
-            covariance = self.covariance_of(index)
-        if not self._explained:
-            return covariance
-        explained = torch.stack(self._explained, 1)
-        return covariance - explained @ explained[index].T
-
-    def after_evaluating(self, index: Tensor) -> "Prediction":
-        """The belief once the point at `index`, `(1,)`, is evaluated and found to equal its mean."""
-        total = self.variance[index] + self.noise_variance
-        explained = self.covariance(index)[:, 0] / total.clamp_min(1e-300).sqrt()
-        variance = (self.variance - explained.square()).clamp_min(0)
-        return replace(self, variance=variance, _explained=(*self._explained, explained))
+from torchis.prediction import Prediction
+from torchis.sampling.adaptive import Chart
+from torchis.targets import Target
 
 
 class Surrogate(Part, ABC):
@@ -93,20 +47,38 @@ class Surrogate(Part, ABC):
         mean = self(latent)
         return Prediction(latent, mean, torch.zeros_like(mean))
 
-    def _log_density_and_sd(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-density to draw from and the sd of `predict`, each `(n,)`.
+    def cautious(self, latent: Tensor) -> Tensor:
+        """The log-density that the default method draws from, `(n,)`.
 
         That is `forward`, lowered where the sd exceeds one, so that unexplored regions grow no phantom modes.
         """
-        sd = self.predict(latent).sd
-        return self(latent) - (sd - 1).relu(), sd
+        if Feature.UNCERTAINTY not in self.provides:
+            return self(latent)
+        return self(latent) - (self.predict(latent).sd - 1).relu()
+
+    def focus(self, frames: Sequence[Frame], history: History) -> None:
+        """Hear from the default method where the modes lie, one frame each. The default ignores this."""
+
+    def climber(self, target: Target) -> Climber:
+        """What steps the default method's search for modes. The default uses the log-densities alone."""
+        return Climber()
+
+    def ridge(self, mode: int) -> Chart | None:
+        """Coordinates that straighten the mode at this index of `focus`, if any do better than its frame."""
+        return None
+
+    @property
+    def scatter(self) -> float:
+        """The sd of a log-likelihood, where it has found a simulator's scatter and shown that to be harmless."""
+        return 0.0
+
+    def review(self, estimate: Estimate) -> Estimate:
+        """Amend the default method's estimate with what only the surrogate knows. Must not change it."""
+        return estimate
 
     def frozen(self) -> Callable[[Tensor], Tensor]:
         """A copy of `forward` that later updates leave as it is."""
         return copy.deepcopy(self)
-
-    def _focus(self, frames: Sequence[Frame], history: History) -> None:
-        """Hear from the proposal where the posterior's modes lie. A surrogate is free to ignore this."""
 
     def score(self, latent: Tensor) -> Tensor:
         """The gradient of `forward`, `(n, d)`, for a surrogate that provides `Feature.SCORE`."""

@@ -16,7 +16,8 @@ from torchis._tensors import log_standard_normal
 from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
 from torchis.history import History
 from torchis.parts import Feature, RunState
-from torchis.surrogates.base import Prediction, Surrogate
+from torchis.prediction import Prediction
+from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import LINKS
 
 _JOINT_POINTS = 512

@@ -13,7 +13,8 @@ from torchis._tensors import log_standard_normal
 from torchis.gp.regression import ExactRegression, check_modules
 from torchis.history import History
 from torchis.parts import Feature, RunState
-from torchis.surrogates.base import Prediction, Surrogate
+from torchis.prediction import Prediction
+from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import Link, read_link
 
 _MOST_CALLS = 5000

@@ -10,36 +10,39 @@ import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torchis._tensors import Device, as_float64, check_count, resolve_device
+from torchis.gp.outputs import Components, OutputRegression, remoteness
 from torchis.gp.regression import ExactRegression
+from torchis.settings import SETTINGS
 from torchis.surrogates.search import Neighbours
 from torchis.targets.forward import read_runs
 
 _FORMAT = "torchis forward emulator"
-_VERSION = 1
+_VERSION = 2
 _MOST_RUNS = 5000
-_FIT_RUNS = 200
-_FIT_STEPS = 20
-_NUGGET = 1e-8
-_LOG_LENGTH = 3.0, 1.5  # The mean and sd of its prior, in sds of the points: most models are smooth.
-_CHUNK_ENTRIES = 2**17
+_FIT_RUNS = 300
+_FIT_STEPS = 30
+_TYPICAL_RUNS = 0.7  # Runs crowd where they were needed. The share that lies beyond counts as remote.
+_MATERN_NUGGET = 1e-8
 
 
 class ForwardEmulator:
-    """Predicts a forward model's whole output from runs of it. Call it on rows of parameters.
+    """Predicts a forward model's whole output from runs of it, with an error bar. Call it on parameters.
 
-    It is the mean of a GP for each output. They share one Matérn 5/2 kernel on the user's parameters.
+    It is the GP of `surrogates.ForwardSurrogate`, on the user's own parameters, and is most accurate where
+    the runs crowd. It models positive outputs in logs where that predicts held-out runs better.
 
     Args:
         runs: A result or a loop of a `ForwardTarget`, or `(points, outputs)` of shapes `(n, D)` and
             `(n, ...)`. The GP takes up to 5,000.
         neighbours: Average the outputs of this many nearest runs instead.
-        lengths: Each parameter's length scale, `(D,)`. The GP fits them if they are left out, and the
-            neighbours use the spread of the points.
+        lengths: Each parameter's length scale, `(D,)`. Nothing is then fitted, and the kernel is Matérn 5/2.
+            With none, the neighbours use the spread of the points.
 
     Attributes:
-        points: The runs' parameters, `(n, D)`.
+        points: The runs' parameters, less any nuisance ones, `(n, D)`.
         outputs: Their outputs, `(n, ...)`.
         lengths: `(D,)`.
 
@@ -48,48 +51,58 @@ class ForwardEmulator:
         >>> emulator = ForwardEmulator((points, torch.cat([points.sin(), points.exp()], 1)))
         >>> emulator([1.0]).round(decimals=2).tolist()
         [0.84, 2.72]
+        >>> bool((emulator.sd([1.0]) < emulator.sd([4.0])).all())
+        True
     """
 
     def __init__(self, runs: Any, *, neighbours: int | None = None, lengths: Any = None) -> None:
-        self.points, self.outputs = points, outputs = read_runs(runs)
-        self.neighbours = None if neighbours is None else check_count("neighbours", neighbours)
-        if not (len(points) and points.isfinite().all()):
-            raise ValueError("An emulator needs at least one run that worked, and finite points.")
-        if neighbours is None and len(points) > _MOST_RUNS:
-            raise ValueError(f"The GP takes up to {_MOST_RUNS} runs, not {len(points)}. Pass `neighbours=1`.")
-        flat = outputs.reshape(len(outputs), -1)
-        self._centre, self._mean = points.mean(0), flat.mean(0)
-        if lengths is None:
-            spread = points.std(0, correction=0)
-            lengths = spread.where(points.amin(0) < points.amax(0), 1.0)
-            if neighbours is None:
-                lengths = lengths * _fitted_lengths((points - self._centre) / lengths, flat - self._mean)
-        self.lengths = as_float64(lengths, points.device)
-        if self.lengths.shape != points.shape[1:] or not (self.lengths > 0).all():
-            raise ValueError(f"lengths must be {points.shape[1]} positive numbers, one a parameter.")
-        self._nodes, self._coefficients = (points - self._centre) / self.lengths, flat - self._mean
-        if neighbours is None:
-            gram = _correlation(self._nodes, self._nodes)
-            gram.diagonal().add_(_NUGGET)
-            self._coefficients = torch.cholesky_solve(self._coefficients, torch.linalg.cholesky(gram))
+        self._build(runs, _model_width(runs), neighbours, lengths, None)
 
     def __call__(self, points: Any) -> Tensor:
-        """The outputs, `(n, ...)`, at `points`, `(n, D)`; or one output at one point, `(D,)`."""
-        if isinstance(points, Mapping):
-            raise TypeError("An emulator knows no names. Give the values in the order of `target.names`.")
-        points = as_float64(points, self.points.device)
-        if points.ndim > 2 or points.shape[-1:] != self.points.shape[1:]:
-            width = self.points.shape[1]
-            raise ValueError(f"points must have shape (n, {width}) or ({width},), not {tuple(points.shape)}.")
-        scaled = torch.atleast_2d((points - self._centre) / self.lengths)
-        offsets = [
-            self._offsets(chunk) for chunk in scaled.split(max(64, _CHUNK_ENTRIES // len(self._nodes)))
-        ]
-        return (self._mean + torch.cat(offsets)).reshape((*points.shape[:-1], *self.outputs.shape[1:]))
+        """The outputs, `(n, ...)`, at `points`, `(n, D)`; or one output at one point, `(D,)`.
+
+        The points may also have the run's nuisance columns, which are ignored.
+        """
+        inputs, shape = self._inputs(points)
+        return self._outputs(inputs).reshape(shape)
+
+    def sd(self, points: Any) -> Tensor:
+        """The error of each of those outputs, in their shape. It is sized by how well held-out runs fare."""
+        inputs, shape = self._inputs(points)
+        if self.neighbours is not None:
+            return (
+                (self._flat - self.held_out().flatten(1))
+                .square()
+                .mean(0)
+                .sqrt()
+                .expand(len(inputs), -1)
+                .reshape(shape)
+            )
+        residuals, variance = self._regression.left_out()
+        errors = (residuals / variance.sqrt()[:, None])[self._remoteness == 0] @ self._parts.basis
+        spread = (
+            self._regression.mean_and_variance(inputs)[1]
+            + self._regression.noise.min()
+            + self._regression.least_jitter
+        )
+        sd = spread.sqrt()[:, None] * errors.square().mean(0).sqrt()
+        return (sd * self._outputs(inputs).where(self._logged, 1.0)).reshape(shape)
+
+    def held_out(self) -> Tensor:
+        """The prediction of each run from all the others, in the shape of `outputs`."""
+        if self.neighbours is None:
+            predicted = self._from_scores(self._parts.scores - self._regression.left_out()[0])
+        else:
+            near = Neighbours.of(self._nodes, self._nodes, self.neighbours + 1).index
+            predicted = (self._flat[near].sum(1) - self._flat) / (near.shape[1] - 1)
+        return predicted.reshape(self.outputs.shape) if len(self.points) > 1 else torch.nan * self.outputs
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive of plain arrays. An existing file is replaced only once it is whole."""
-        arrays = {name: getattr(self, name).cpu().numpy() for name in ("points", "outputs", "lengths")}
+        tensors = {name: getattr(self, name) for name in ("points", "outputs", "lengths")} | self._fitted
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {
+            "width": np.array(self._width)
+        }
         with open(partial := f"{os.fspath(path)}.partial", "wb") as file:
             np.savez(file, format=_FORMAT, version=_VERSION, neighbours=self.neighbours or 0, **arrays)
         os.replace(partial, path)
@@ -104,8 +117,22 @@ class ForwardEmulator:
             if str(stored["format"]) != _FORMAT:
                 raise KeyError("format")
             if (version := int(stored["version"])) <= _VERSION:
-                runs = as_float64(stored["points"], device), stored["outputs"]
-                return cls(runs, neighbours=int(stored["neighbours"]) or None, lengths=stored["lengths"])
+                runs, emulator = (as_float64(stored["points"], device), stored["outputs"]), cls.__new__(cls)
+                fitted = {
+                    name: as_float64(stored[name], device)
+                    for name in ("hyperparameters", "logged")
+                    if name in stored
+                }
+                cls._build(
+                    emulator,
+                    runs,
+                    None,
+                    int(stored["neighbours"]) or None,
+                    None if fitted else stored["lengths"],
+                    fitted,
+                )
+                emulator._width = int(stored.get("width", emulator._width))
+                return emulator
         except (KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{path} is not a saved ForwardEmulator, or is damaged. Save it again."
@@ -114,43 +141,101 @@ class ForwardEmulator:
             f"{path} has format {version}, and this torchis reads up to {_VERSION}. Upgrade torchis."
         )
 
-    def _offsets(self, scaled: Tensor) -> Tensor:
+    def _build(
+        self,
+        runs: Any,
+        width: int | None,
+        neighbours: int | None,
+        lengths: Any,
+        fitted: dict[str, Tensor] | None,
+    ) -> None:
+        points, self.outputs = read_runs(runs)
+        self._width, self.points = points.shape[1], points[:, :width]
+        self.neighbours = None if neighbours is None else check_count("neighbours", neighbours)
+        if not (len(points) and points.isfinite().all()):
+            raise ValueError("An emulator needs at least one run that worked, and finite points.")
+        if neighbours is None and len(points) > _MOST_RUNS:
+            raise ValueError(f"The GP takes up to {_MOST_RUNS} runs, not {len(points)}. Pass `neighbours=1`.")
+        points, self._flat, self._fitted = self.points, self.outputs.reshape(len(points), -1), {}
+        self._centre, spread = points.median(0).values, points.std(0, correction=0)
+        spread = spread.where(points.amin(0) < points.amax(0), 1.0)
+        if lengths is None and neighbours is None:
+            typical = (points - self._centre).abs().quantile(_TYPICAL_RUNS, 0)
+            self._fit(typical.where(typical > 0, spread) * 2 * math.sqrt(len(spread)), fitted)
+            return
+        self._unit = self.lengths = spread if lengths is None else as_float64(lengths, points.device)
+        if self.lengths.shape != points.shape[1:] or not (self.lengths > 0).all():
+            raise ValueError(f"lengths must be {points.shape[1]} positive numbers, one a parameter.")
+        self._nodes, self._remoteness = (points - self._centre) / self._unit, torch.zeros_like(points[:, 0])
+        if neighbours is None:
+            self._parts, self._logged = Components.of(self._flat, self._flat.mean(0)), self._flat[0].isnan()
+            with torch.device("cpu"):
+                kernel = gpytorch.kernels.MaternKernel().double().requires_grad_(False)
+                kernel.lengthscale = 1.0
+            self._regression = ExactRegression(kernel, gpytorch.means.ZeroMean()).to(points.device)
+            self._regression.condition(self._nodes, self._parts.scores, self._remoteness + _MATERN_NUGGET)
+
+    def _fit(self, unit: Tensor, fitted: dict[str, Tensor] | None) -> None:
+        """Fit the GP to the outputs and to their logs and keep the better, or take over an earlier fit."""
+        self._unit, self._nodes = unit, (self.points - self._centre) / unit
+        radius, flat = self._nodes.norm(dim=1), self._flat
+        self._remoteness = remoteness(radius / radius.quantile(_TYPICAL_RUNS).clamp_min(1))
+        if not fitted:
+            positive, rows, fits = (flat > 0).all(0), slice(None, None, math.ceil(len(flat) / _FIT_RUNS)), []
+            for logged in [positive & False, positive][: 1 + bool(positive.any())]:
+                regression = self._prepare(logged)
+                regression.fit(
+                    self._nodes[rows],
+                    self._parts.scores[rows],
+                    self._remoteness[rows],
+                    _FIT_STEPS,
+                    SETTINGS.output_fit_tolerance,
+                )
+                missed = self._from_scores(regression.targets - regression.left_out()[0]) - flat[rows]
+                error = (
+                    missed[self._remoteness[rows] <= self._remoteness[rows].min()]
+                    .norm(dim=1)
+                    .clamp_min(1e-300)
+                    .log()
+                    .mean()
+                    .exp()
+                )
+                found = {
+                    "hyperparameters": parameters_to_vector(regression.parameters()).detach(),
+                    "logged": logged,
+                }
+                fits.append((float(error) * SETTINGS.variant_handicap ** len(fits), found))
+            fitted = min(fits, key=lambda fit: fit[0])[1]
+        self._regression = regression = self._prepare(fitted["logged"].bool())
+        vector_to_parameters(fitted["hyperparameters"].clone(), regression.requires_grad_(False).parameters())
+        regression.condition(self._nodes, self._parts.scores, self._remoteness)
+        self._fitted, self.lengths = fitted, unit * regression.covar_module.lengths
+
+    def _prepare(self, logged: Tensor) -> OutputRegression:
+        values = self._flat.log().where(logged, self._flat)
+        self._parts, self._logged = Components.of(values, values[self._nodes.norm(dim=1).argmin()]), logged
+        return OutputRegression(len(self._unit)).to(values.device)
+
+    def _inputs(self, points: Any) -> tuple[Tensor, tuple[int, ...]]:
+        if isinstance(points, Mapping):
+            raise TypeError("An emulator knows no names. Give the values in the order of `target.names`.")
+        points, width = as_float64(points, self.points.device), self.points.shape[1]
+        if points.ndim > 2 or points.shape[-1:] not in ((width,), (self._width,)):
+            raise ValueError(f"points must have shape (n, {width}) or ({width},), not {tuple(points.shape)}.")
+        inputs = torch.atleast_2d((points[..., :width] - self._centre) / self._unit)
+        return inputs, (*points.shape[:-1], *self.outputs.shape[1:])
+
+    def _outputs(self, inputs: Tensor) -> Tensor:
         if self.neighbours is None:
-            return _correlation(scaled, self._nodes) @ self._coefficients
-        return self._coefficients[Neighbours.of(scaled, self._nodes, self.neighbours).index].mean(1)
+            return self._from_scores(self._regression.mean(inputs))
+        return self._flat[Neighbours.of(inputs, self._nodes, self.neighbours).index].mean(1)
+
+    def _from_scores(self, scores: Tensor) -> Tensor:
+        return self._parts.outputs(scores, self._logged)
 
 
-def spread_rows(n: int, most: int) -> slice:
-    """At most `most` of `n` rows, evenly spaced."""
-    return slice(None, None, max(1, math.ceil(n / most)))
-
-
-def _correlation(left: Tensor, right: Tensor) -> Tensor:
-    """Matérn 5/2, written in place: the inner layer spends most of its time here."""
-    distance = torch.cdist(left, right).mul_(math.sqrt(5)).clamp_max_(300)
-    return (distance / 3).add_(1).mul_(distance).add_(1).mul_(distance.neg_().exp_())
-
-
-def _fitted_lengths(inputs: Tensor, centred: Tensor) -> Tensor:
-    """Length scales by the marginal likelihood of one blend of the outputs, which has their shared kernel."""
-    rows, d = spread_rows(len(inputs), _FIT_RUNS), inputs.shape[1]
-    inputs, centred = inputs[rows], centred[rows]
-    directions, sizes, _ = torch.linalg.svd(centred, full_matrices=False)
-    if not sizes[0] > 0:
-        return inputs.new_ones(d)
-    # The signs of singular vectors are arbitrary, so fix them.
-    blend = (directions * directions.pow(3).sum(0).sign()) @ (sizes / sizes[0])
-    blend = blend / blend.square().mean().sqrt().clamp_min(1e-12)
-
-    def in_logs() -> gpytorch.constraints.GreaterThan:
-        return gpytorch.constraints.GreaterThan(1e-3, transform=torch.exp, inv_transform=torch.log)
-
-    with torch.device("cpu"):
-        prior = gpytorch.priors.LogNormalPrior(*_LOG_LENGTH)
-        shape = gpytorch.kernels.MaternKernel(
-            ard_num_dims=d, lengthscale_constraint=in_logs(), lengthscale_prior=prior
-        )
-        kernel = gpytorch.kernels.ScaleKernel(shape, outputscale_constraint=in_logs())
-        regression = ExactRegression(kernel, gpytorch.means.ZeroMean()).to(inputs.device)
-    regression.fit(inputs, blend, torch.full_like(blend, 1e-4), _FIT_STEPS)
-    return shape.lengthscale.detach()[0]
+def _model_width(runs: Any) -> int | None:
+    """How many columns of a result or a loop are the model's own, where that is known."""
+    if hasattr(runs, "target"):
+        return getattr(runs.target, "model_prior", runs.target.prior).layout.width
+    return getattr(getattr(getattr(runs, "origin", None), "prior", None), "model_width", None)

@@ -11,7 +11,8 @@ from torchis._tensors import log_standard_normal, normal_cdf
 from torchis.frame import Frame
 from torchis.history import History
 from torchis.parts import RunState
-from torchis.surrogates.base import Prediction, Surrogate
+from torchis.prediction import Prediction
+from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import link_of
 from torchis.surrogates.search import Neighbours, find_rows
 
@@ -107,15 +108,15 @@ class Parsimonious(Surrogate):
     def predict(self, latent: Tensor) -> Prediction:
         return self.surrogate.predict(latent)
 
-    def _log_density_and_sd(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        return self.surrogate._log_density_and_sd(latent)
+    def cautious(self, latent: Tensor) -> Tensor:
+        return self.surrogate.cautious(latent)
 
     def score(self, latent: Tensor) -> Tensor:
         return self.surrogate.score(latent)
 
-    def _focus(self, frames: Sequence[Frame], history: History) -> None:
+    def focus(self, frames: Sequence[Frame], history: History) -> None:
         history = history[history.fresh]
-        self.surrogate._focus(frames, history[self._were_taken(find_rows(history.latent, self._judged))])
+        self.surrogate.focus(frames, history[self._were_taken(find_rows(history.latent, self._judged))])
 
     def frozen(self) -> Callable[[Tensor], Tensor]:
         return self.surrogate.frozen()

@@ -1,0 +1,1 @@
+"""Ascents to a mode, and hints of where to start the next."""

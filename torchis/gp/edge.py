@@ -1,0 +1,51 @@
+"""Where the possible region ends."""
+
+import torch
+from torch import Tensor
+
+_NEWTON_STEPS = 25
+_MOST_POINTS = 500
+
+
+def fit_edge(local: Tensor, possible: Tensor) -> tuple[Tensor, Tensor]:
+    """Kernel logistic regression of `possible`, `(n,)`, on `local`, `(n, d)`: its nodes and coefficients.
+
+    The kernel is large, since the labels are exact, and mostly linear, since most edges are nearly flat.
+    """
+    if len(local) > _MOST_POINTS:
+        gap = torch.cdist(local, local).masked_fill(possible[:, None] == possible, torch.inf).amin(1)
+        near = gap.argsort()[:_MOST_POINTS]
+        local, possible = local[near], possible[near]
+    gram, labels = _kernel(local, local), possible.to(local.dtype)
+    identity = torch.eye(len(local), dtype=local.dtype, device=local.device)
+    coefficients = torch.zeros_like(labels)
+    for _ in range(_NEWTON_STEPS):
+        logits = gram @ coefficients
+        chance = logits.sigmoid()
+        curvature = (chance * (1 - chance)).clamp_min(1e-9)
+        target = curvature * logits + labels - chance
+        step = torch.linalg.solve_ex(identity + curvature[:, None] * gram, target).result - coefficients
+        change = (gram @ step / (1 + logits.abs())).abs().max()
+        coefficients = coefficients + step / change.clamp_min(1)
+        if change < 0.05:
+            break
+    return local, coefficients
+
+
+def log_chance_possible(local: Tensor, nodes: Tensor, coefficients: Tensor) -> Tensor:
+    """`(m, d)` to `(m,)`; zero where there are no nodes."""
+    if not len(nodes):
+        return local.new_zeros(len(local))
+    logits = torch.cat([_kernel(chunk, nodes) @ coefficients for chunk in local.split(2048)])
+    return torch.nn.functional.logsigmoid(logits)
+
+
+def edge_covariance(local: Tensor, sd: Tensor, index: Tensor) -> Tensor:
+    """What doubt about the edge, an `sd` a point, adds to their covariance with those at `index`: `(m, k)`."""
+    return sd[:, None] * (-torch.cdist(local, local[index]).square() / local.shape[1]).exp() * sd[index]
+
+
+def _kernel(left: Tensor, right: Tensor) -> Tensor:
+    products = left @ right.T
+    squared = (left.square().sum(1, keepdim=True) + right.square().sum(1) - 2 * products) / left.shape[1]
+    return 100**2 * (1 + products) + 60**2 * (-squared / 8).exp() + 5**2 * (-2 * squared).exp()

@@ -1,0 +1,130 @@
+"""The default kernel and mean: a log-density is a bowl with smooth dents."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchis._tensors import as_float64
+
+
+def register_logs(module: gpytorch.Module, beliefs: list[tuple[float, float]]) -> None:
+    """Give `module` a parameter `logs`, with a normal prior from each entry's typical value and log sd."""
+    typical, spread = as_float64(beliefs).T
+    module.register_parameter("logs", torch.nn.Parameter(typical.log()))
+    prior = gpytorch.priors.NormalPrior(typical.log(), spread.clone(), validate_args=False)
+    module.register_prior("logs_prior", prior, "logs")
+
+
+class DriftingQuadratic(gpytorch.kernels.Kernel):
+    """A random quadratic, plus another whose coefficients drift smoothly from place to place.
+
+    The drift suits scale parameters, which stretch the bowl of the others. It has a rational quadratic
+    kernel with a length scale an axis. Each kind of term has a size of its own, so a round or
+    uncorrelated mode is learned from far fewer points than a full quadratic has terms.
+
+    Args:
+        dim: The number of inputs.
+        length: The typical length scale of the drift.
+    """
+
+    logs: Tensor
+
+    def __init__(self, dim: int, length: float) -> None:
+        super().__init__()
+        fixed = [(0.5, 1.5), (0.25, 1.5), (0.125, 1.5), (0.125, 1.5)]  # Linear, round, along axes, across.
+        drifting = [(0.5, 2.0), (0.2, 2.0), (0.05, 2.0)]  # Constant, linear, quadratic.
+        register_logs(self, [*fixed, *drifting, (length, 0.7), *[(1.0, 0.8)] * dim, *[(1.0, 0.5)] * dim])
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        sizes = self.logs.exp()
+        linear, round_bowl, axis_bowl, across, level, slope, curvature, length = sizes[:8]
+        lengths, weights = sizes[8:].chunk(2)
+
+        def features(x: Tensor) -> tuple[Tensor, ...]:
+            one, squares, weighted = torch.ones_like(x[..., :1]), x.square(), x * weights
+            fixed = [10 * one, linear * x, round_bowl * squares.sum(-1, keepdim=True), axis_bowl * squares]
+            bowls = curvature * weighted.square()
+            drifting = [level * one, slope * weighted, bowls, bowls.sum(-1, keepdim=True)]
+            return torch.cat(fixed, -1), torch.cat(drifting, -1), weighted, x / (2 * length * lengths)
+
+        fixed1, drifting1, weighted1, scaled1 = first = features(x1)
+        if diag:
+            crosses = (across * x1.square().sum(-1)).square() + (
+                curvature * weighted1.square().sum(-1)
+            ).square()
+            return fixed1.square().sum(-1) + drifting1.square().sum(-1) + crosses
+        fixed2, drifting2, weighted2, scaled2 = first if x2 is x1 else features(x2)
+        fixed = _plus_square(fixed1 @ fixed2.mT, (across * x1) @ x2.mT)
+        drifting = _plus_square(drifting1 @ drifting2.mT, (curvature * weighted1) @ weighted2.mT)
+        return fixed.addcdiv_(drifting, _one_plus_squared_distance(scaled1, scaled2).square())
+
+
+def _plus_square(total: Tensor, root: Tensor) -> Tensor:
+    return total.addcmul_(root, root)
+
+
+def _one_plus_squared_distance(left: Tensor, right: Tensor) -> Tensor:
+    """By one matrix product, since each pass over a large matrix costs more than the product does."""
+    left_norms, right_norms = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
+    left = torch.cat([-2 * left, 1 + left_norms, torch.ones_like(left_norms)], -1)
+    return left @ torch.cat([right, torch.ones_like(right_norms), right_norms], -1).mT
+
+
+class Bowl(gpytorch.means.Mean):
+    """`-a |x|² / 2` with a positive `a`, so that the density falls off where there are no data."""
+
+    logs: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        register_logs(self, [(math.exp(-0.3), 0.7)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return -0.5 * self.logs.exp() * x.square().sum(-1)
+
+
+class NearlyLinear(gpytorch.kernels.Kernel):
+    """A random plane plus a rational quadratic, with a length scale an axis: a simulator's outputs.
+
+    Its size is left to the regression. With long lengths it acts as a polynomial whose terms fall off with
+    their degree, which is what lets a few dozen runs give six digits.
+    """
+
+    logs: Tensor
+    _POWER = 4  # Between the Gaussian kernel and the heavy tails that a nearby pole calls for.
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        register_logs(
+            self, [(1.0, 1.5), (4.0, 2.0), *[(1.0, 1.0)] * dim]
+        )  # The plane, a length, each axis's.
+
+    @property
+    def lengths(self) -> Tensor:
+        return (self.logs[1] + self.logs[2:]).exp()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
+        if diag:
+            return 2 + (plane * x1).square().sum(-1)
+        falls = _one_plus_squared_distance(x1 * rates, x2 * rates).reciprocal().square().square()
+        return torch.addmm(falls + 1, plane**2 * x1, x2.mT)
+
+    def slopes(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> Tensor:
+        """The Jacobian of `self(x, nodes) @ coefficients`, for `(m, d)`, `(n, d)` and `(n, r)`: `(m, r, d)`."""
+        plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
+        pulls = _one_plus_squared_distance(x * rates, nodes * rates).pow_(-self._POWER - 1)
+        if len(x) > coefficients.shape[1]:
+            moments = (pulls @ (coefficients[:, :, None] * nodes[:, None]).flatten(1)).unflatten(
+                1, (-1, x.shape[1])
+            )
+        else:
+            moments = (pulls[:, None] * coefficients.T) @ nodes
+        towards = moments - (pulls @ coefficients)[:, :, None] * x[:, None]
+        return plane**2 * coefficients.T @ nodes + 2 * self._POWER * rates.square() * towards
+
+    def _rates(self) -> Tensor:
+        return 1 / (math.sqrt(2 * self._POWER) * self.lengths)

@@ -1,0 +1,1 @@
+"""The proposal behind `torchis.sample`, and its stages."""

@@ -1,0 +1,91 @@
+"""The final draws from the emulator, and how sure they are."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchis.parts import RunState
+from torchis.proposals.default.check import Outcome
+from torchis.proposals.default.modes import count_modes
+from torchis.proposals.default.refine import Refine
+from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, tail_sds
+from torchis.samples import WeightedSamples
+from torchis.sampling.pool import Pool
+from torchis.settings import SETTINGS
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """The posterior of the emulator as it stands.
+
+    Attributes:
+        pool: Draws from it.
+        samples: The same in the user's parameters.
+        log_evidence: With its standard `error`.
+        move: How far its moments have moved since the check, on the scale of an error in log-density.
+        shift: The same for its log evidence, and by how much that is more than chance allows, `excess_shift`.
+        tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
+        interval_errors: Those of the ends, `(D, 2)`.
+        roughness: The sd of what the emulator takes for noise.
+        modes: How many peaks it has.
+    """
+
+    pool: Pool
+    samples: WeightedSamples
+    log_evidence: float
+    error: float
+    move: float
+    shift: float
+    excess_shift: float
+    tail_errors: Tensor
+    interval_errors: Tensor
+    roughness: float
+    modes: int
+
+    @classmethod
+    def drawn(cls, refine: Refine, outcome: Outcome | None, state: RunState) -> "Answer":
+        """Draw it, and hold it against the emulator that the check with this `outcome` tested."""
+        assert state.surrogate is not None
+        density, random, to_points = state.surrogate.cautious, state.random, state.target.prior.from_latent
+        sampler, pool = refine.converged(SETTINGS.final_size, state)
+        pool = pool[pool.weights > 1e-12]
+        points = to_points(pool.latent)
+
+        scouts = pool.thinned(SETTINGS.scouts, pool.widened(0.5), random)
+        belief = state.surrogate.predict(scouts.latent)
+        beyond = beyond_ends(points, pool.weights, to_points(scouts.latent))
+        sds = refine.overconfidence * tail_sds(scouts, beyond, belief)
+        tail_errors = sds.hypot(sds.new_tensor(math.sqrt(TAIL / pool.ess)))
+        covariance = belief.covariance(torch.arange(len(scouts), device=state.device))
+        error = math.hypot(math.sqrt(max(float(scouts.weights @ covariance @ scouts.weights), 0)), pool.error)
+
+        log_evidence, move, shift, excess_shift = pool.log_evidence, 0.0, 0.0, 0.0
+        if outcome is not None:
+            # On the very draws that were checked, so that the sampler's noise is not taken for a change.
+            before = outcome.pool.thinned(SETTINGS.compared_size, outcome.pool.widened(0.5), random)
+            after = before.reweighted(density)
+            beyond = beyond_ends(points, pool.weights, state.target.prior.roughly_from_latent(before.latent))
+            tail_errors = tail_errors.hypot((after.weights - before.weights) @ beyond)
+            move = math.sqrt(before.divergence(after))
+            # The new draws may also have found mass where the old ones had none.
+            shift = abs(pool.log_evidence - outcome.log_evidence)
+            excess_shift = shift - SETTINGS.harmless_shift - 2 * math.hypot(outcome.error, pool.error)
+            if not refine.noise.matters:  # A few noisy values would only add their noise.
+                log_evidence, error = outcome.log_evidence, math.hypot(error, outcome.error)
+            error = math.hypot(error, shift / 2)
+        tail_errors = tail_errors * (points.amax(0) > points.amin(0)).repeat(2)
+        return cls(
+            pool,
+            WeightedSamples(points, pool.weights),
+            log_evidence,
+            error,
+            move,
+            shift,
+            excess_shift,
+            tail_errors,
+            interval_errors(points, pool.weights, tail_errors),
+            math.sqrt(belief.noise_variance),
+            count_modes(pool, sampler, density, random),
+        )

@@ -1,0 +1,98 @@
+"""Keeping one frame fitted to each mode of the emulator, and counting the modes that a plot would show."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchis._random import Random
+from torchis._tensors import effective_size
+from torchis.frame import Frame
+from torchis.parts import RunState
+from torchis.sampling.adaptive import Chart, Sampler
+from torchis.sampling.fitting import bridged
+from torchis.sampling.pool import LogDensity, Pool
+from torchis.settings import SETTINGS
+from torchis.values import possible
+
+_NEIGHBOURS = 4  # Paths to try from each draw, since one may cut a corner of a curved ridge.
+
+
+def flat_axes(state: RunState) -> tuple[int, ...]:
+    """The uniform parameters that keep their own scale: all but those whose density soars at a bound."""
+    history = state.history[possible(state.history)]
+    likeliest, densest = history.log_likelihood.argmax(), history.log_density.argmax()
+    soars = history.log_likelihood[likeliest] > history.log_likelihood[densest] + SETTINGS.soaring_rise
+    at_bound = (soars & (history.latent[likeliest].abs() > SETTINGS.at_bound)).tolist()
+    return tuple(axis for axis in state.target.prior.flat_axes if not at_bound[axis])
+
+
+def refit_frames(frames: list[Frame], pool: Pool) -> list[Frame]:
+    """Frames that match the pool's modes. One that has hardly moved is kept, and so is its GP's fit."""
+    groups = [pool.mode == index for index in range(len(frames))]
+    kept = [i for i, rows in enumerate(groups) if pool.weights[rows].sum() > SETTINGS.negligible_mass]
+    refitted = {}
+    for index in kept:
+        frame, fitted = frames[index], _fitted(frames[index], pool[groups[index]])
+        refitted[index] = (
+            fitted if frame.distance(fitted) > SETTINGS.frame_drift * (1 + len(frame.centre)) else frame
+        )
+    for first, second in itertools.combinations(kept, 2):
+        if refitted[first].distance(refitted[second]) < SETTINGS.merging_distance:
+            refitted[first] = _fitted(refitted[first], pool[groups[first] | groups[second]])
+            del refitted[second]
+            break
+    return list(refitted.values()) or frames
+
+
+def count_modes(pool: Pool, sampler: Sampler, log_density: LogDensity, random: Random) -> int:
+    """How many peaks hold a visible share of the pool.
+
+    Each draw joins the nearest higher one that it can reach without crossing a valley.
+    """
+    draws = pool.thinned(SETTINGS.few_particles, pool.weights, random)
+    draws = draws[(draws.log_density - draws.log_base).argsort(descending=True)]
+    index = torch.arange(len(draws), device=draws.mode.device)
+    parents = index.clone()
+    for mode, sources in enumerate(sampler.sources):
+        # A ridge's chart knows only its own mode, so its frame finds the paths to the others.
+        for source in reversed(sources):
+            among = (draws.mode == mode) | (source is sources[0])
+            orphans = ((parents == index) & (draws.mode == mode)).nonzero()[:, 0]
+            _adopt(orphans, among, parents, draws, source.chart, sampler.frames[mode], log_density)
+    for _ in range(len(draws).bit_length()):
+        parents = parents[parents]
+    masses = torch.zeros_like(draws.weights).index_add(0, parents, draws.weights)
+    return max(int((masses > SETTINGS.visible_mass).sum()), 1)
+
+
+def _adopt(
+    orphans: Tensor,
+    among: Tensor,
+    parents: Tensor,
+    draws: Pool,
+    chart: Chart,
+    frame: Frame,
+    density: LogDensity,
+) -> None:
+    """Give each of the `orphans` a parent `among` the higher draws, if a straight path has no valley."""
+    local, heights = chart.local(draws.latent), draws.log_density - draws.log_base
+    higher = among & (torch.arange(len(draws), device=orphans.device) < orphans[:, None])
+    gaps, nearest = torch.cdist(local[orphans], local).where(higher, torch.inf).sort(1)
+    shares = local.new_tensor([0.25, 0.5, 0.75])[:, None, None]
+    for rank in range(min(_NEIGHBOURS, len(draws))):
+        waiting = (parents[orphans] == orphans) & gaps[:, rank].isfinite()
+        if not waiting.any():
+            return
+        rows, others = orphans[waiting], nearest[waiting, rank]
+        path, log_jacobian = chart.place(local[rows].lerp(local[others], shares).flatten(0, 1))
+        values = density(path) - frame.log_jacobian(path) - frame.log_volume
+        lowest = values.where(log_jacobian.isfinite(), -torch.inf).reshape(len(shares), -1).amin(0)
+        parents[rows] = others.where(lowest > heights[rows] - SETTINGS.visible_valley, rows)
+
+
+def _fitted(frame: Frame, pool: Pool) -> Frame:
+    dim = len(frame.centre)
+    weights = bridged(pool.log_weights(1.0), min(SETTINGS.least_points_per_axis * dim, len(pool) / 2))
+    inertia = max(SETTINGS.frame_inertia, dim**2 / (dim**2 + 4 * effective_size(weights)))
+    return frame.fitted(pool.latent, weights, inertia)

@@ -1,0 +1,285 @@
+"""The proposal behind `torchis.sample`: its phases, and what leads from one to the next."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchis._tensors import check_count
+from torchis.acquisition.base import Acquisition, check_acquisition
+from torchis.acquisition.density_error import DensityError
+from torchis.estimate import Estimate
+from torchis.history import GIVEN, Batch, History
+from torchis.parts import Feature, RunState
+from torchis.proposals.base import Proposal
+from torchis.proposals.default import report, verdict
+from torchis.proposals.default.answer import Answer
+from torchis.proposals.default.check import (
+    Check,
+    Draws,
+    Exact,
+    Outcome,
+    StoredCheck,
+    next_label,
+    weighable,
+    weighed_size,
+)
+from torchis.proposals.default.guess import read_guess
+from torchis.proposals.default.refine import Refine
+from torchis.proposals.default.search import Search
+from torchis.proposals.default.stage import CHECK, Budget, Phase, Step, labels_of
+from torchis.settings import SETTINGS
+from torchis.values import is_flat, possible
+
+DEFAULT_ACCURACY = 0.25
+
+
+class ClimbRefineCheck(Proposal):
+    """Climbs to the modes, refines an emulator around them, and checks it on fresh random draws.
+
+    Args:
+        acquisition: Ranks the candidates while refining; `DensityError` if left out.
+        accuracy: Stop once a check puts the emulator's error in log-density below this. Zero spends
+            the whole budget.
+        guess: A value or a plausible `(low, high)` range for each parameter, in a list, or for some of
+            them, in a dict. The first climb starts there.
+        search_effort: A factor of one or more on the search for modes.
+        effective_size: Then draw on from the frozen emulator until the true weights count for this many.
+
+    Example:
+        >>> import torchis
+        >>> target = torchis.Target(lambda x: -0.5 * x @ x, [(-9, 9), (-9, 9)])
+        >>> parts = {"proposal": ClimbRefineCheck(), "surrogate": torchis.surrogates.GaussianProcess()}
+        >>> torchis.AdaptiveLoop(target, **parts, seed=0).run(budget=100).reliable
+        True
+    """
+
+    needs = frozenset({Feature.SURROGATE})
+    provides = frozenset({Feature.WEIGHABLE})
+
+    def __init__(
+        self,
+        acquisition: Acquisition | None = None,
+        *,
+        accuracy: float = DEFAULT_ACCURACY,
+        guess: Any = None,
+        search_effort: float = 1.0,
+        effective_size: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not (isinstance(accuracy, int | float | np.floating) and 0 <= accuracy <= 1):
+            raise ValueError(
+                f"accuracy must be a tolerated error from 0 to 1, such as 0.1, not {accuracy!r}."
+            )
+        if not (isinstance(search_effort, int | float | np.number) and 1 <= search_effort < math.inf):
+            raise ValueError(
+                f"search_effort must be a factor of 1 or more, such as 3, not {search_effort!r}."
+            )
+        if acquisition is None:
+            acquisition = DensityError()
+            acquisition.needs = frozenset()  # Where the surrogate has no variances, refining draws at random.
+        self.acquisition, self.accuracy, self.guess = check_acquisition(acquisition), float(accuracy), guess
+        self.search_effort = float(search_effort)
+        self.effective_size = (
+            None if effective_size is None else check_count("effective_size", effective_size)
+        )
+        self._phase, self._begun = Phase.SEARCH, False
+        self._refine: Refine | None = None
+        self._check: Check | None = None
+        self._exact: Exact | None = None
+        self._outcome: Outcome | None = None  # Of the last check that is back.
+        self._answer: Answer | None = None  # While the emulator stands by its check.
+
+    def setup(self, state: RunState) -> None:
+        assert state.surrogate is not None
+        climber = state.surrogate.climber(state.target)
+        climber.check_target(state)
+        state.surrogate.focus([], state.history)  # There is nothing to emulate until a mode is found.
+        guess = None if self.guess is None else read_guess(self.guess, state.target, state.device)
+        effort = max(self.search_effort, SETTINGS.exhaustive_effort * (self.accuracy == 0))
+        self._search = Search(climber, guess, effort, self._reserved, state)
+
+    def check_budget(self, budget: int, state: RunState) -> None:
+        climber = self._search.climber
+        least = climber.start_size(state) + climber.check_size(state) + 2 * (state.dim + 1)
+        if budget < least:
+            raise ValueError(
+                f"A budget of {budget} is too small to start: {state.dim} parameter(s) need at least {least} "
+                f"calls, and usually get by with {50 * (state.dim + 2)}. Raise the budget."
+            )
+
+    def batch_size(self, state: RunState) -> int:
+        return self._capped(self._step(state).batch_size(state), state)
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        self._begin(state)
+        self._advance(state)  # Asking alone can use up the calls of a phase.
+        return self._step(state).propose(self._capped(n, state), state)
+
+    def adapt(self, state: RunState) -> None:
+        self._begin(state)
+        if self._phase is not Phase.DONE:
+            self._stage().adapt(state)
+        if self._phase is Phase.REFINE:
+            self._follow_leads(state)
+        elif self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
+            self._outcome = self._check.outcome
+            self._judge(state)
+        self._advance(state)
+
+    def finished(self, state: RunState) -> bool:
+        if self._phase is Phase.DONE:
+            return self._next_phase(state) is Phase.DONE
+        # Calls made while the last values of a stage are out would be wasted.
+        if self._phase is Phase.SEARCH:
+            return self._search.is_waiting(state)
+        return self._step(state) is not self._stage()
+
+    def running_evidence(self, state: RunState) -> tuple[float, float]:
+        if self._refine is None:
+            return math.nan, math.nan
+        return self._refine.pool.log_evidence, self._refine.uncertainty
+
+    def weighable(self, state: RunState) -> History:
+        return weighable(state.history, self._outcome)
+
+    def review(self, estimate: Estimate, state: RunState) -> Estimate:
+        if is_flat(state.history):
+            return report.of_flat(estimate, state)
+        search, refine, answer = self._search, self._refine, self._answer
+        if refine is None:
+            search, surrogate = copy.deepcopy((search, state.surrogate))
+            search.stop(state := replace(state, surrogate=surrogate))
+            refine = Refine(search.tally.heavy(), self.acquisition, search.noise, state)
+        if answer is None or self._phase is Phase.SEARCH:
+            answer = Answer.drawn(refine, self._outcome, state)
+        estimate = report.of_answer(estimate, answer, self._outcome, search, self.effective_size, state)
+        if self._phase is Phase.DONE and state.remaining:
+            estimate = replace(estimate, doubts=tuple(verdict.stopped_early(estimate.doubts, self.accuracy)))
+        return estimate
+
+    def _next_phase(self, state: RunState) -> Phase:
+        """Every transition."""
+        phase, left = self._phase, self._budget(state).left
+        if self._search.active:
+            return Phase.SEARCH
+        if phase is Phase.SEARCH:
+            return Phase.REFINE
+        if phase is Phase.CHECK and self._check and not self._check.outcome:
+            return Phase.CHECK
+        if phase is Phase.EXACT and self._exact and not self._exact.is_over(state):
+            return Phase.EXACT
+        if left and self._exact is None:
+            if self._answer is None:
+                return Phase.CHECK if phase is Phase.REFINE and self._check_is_due(state) else Phase.REFINE
+            if not self._search.tally.settled:
+                return Phase.SEARCH
+        lacking = self.effective_size and weighed_size(self.weighable(state)) < self.effective_size
+        return Phase.EXACT if lacking and state.remaining and not len(state.pending) else Phase.DONE
+
+    def _advance(self, state: RunState) -> None:
+        while (phase := self._next_phase(state)) is not self._phase:
+            self._phase = phase
+            if phase is Phase.SEARCH and not self._search.active:
+                self._search.resume(state)
+            elif phase is Phase.REFINE:
+                self._enter_refine(state)
+            elif phase is Phase.CHECK:
+                self._enter_check(state)
+            elif phase is Phase.EXACT:
+                self._enter_exact(state)
+
+    def _enter_refine(self, state: RunState) -> None:
+        if self._refine is None or self._refine.is_stale(self._search.tally):
+            self._refine = Refine(self._search.tally.heavy(), self.acquisition, self._search.noise, state)
+            self._check = self._outcome = self._answer = None
+            self._follow_leads(state)
+        elif self._refine.calls < len(state.history):  # The search has made calls, and found nothing new.
+            self._judge(state)
+
+    def _enter_check(self, state: RunState) -> None:
+        assert self._refine is not None
+        size, left = self._search.climber.check_size(state), self._budget(state).left
+        size = size if self._spare(state) >= size + state.dim else int(left)
+        self._check = Check(next_label(CHECK, state), self._refine, size, state)
+
+    def _enter_exact(self, state: RunState) -> None:
+        assert self._refine is not None
+        assert self.effective_size is not None
+        self._answer = self._answer or Answer.drawn(self._refine, self._outcome, state)
+        self._exact = Exact(self._answer.pool, self.effective_size, self._outcome, state)
+
+    def _follow_leads(self, state: RunState) -> None:
+        assert self._refine is not None
+        self._search.follow_leads(self._refine.frames, self._refine.overlooked(state), state)
+        if not self._search.active and self._refine.is_stale(self._search.tally):
+            self._enter_refine(state)
+
+    def _judge(self, state: RunState) -> None:
+        """Let the emulator learn from the latest calls, and keep its answer if it stands by its check."""
+        assert self._refine is not None
+        standing = self._phase is Phase.CHECK or self._answer is not None
+        self._refine.adapt(state)
+        self._answer, tolerance = None, self.accuracy
+        if isinstance(self._check, StoredCheck) and tolerance:
+            tolerance = max(tolerance, SETTINGS.tolerable_misfit)  # Its own emulator may have done better.
+        if standing and not verdict.check_doubts(self._outcome, tolerance):
+            answer = Answer.drawn(self._refine, self._outcome, state)
+            self._refine.pool = answer.pool
+            self._answer = None if verdict.answer_doubts(answer, state.target.names, tolerance) else answer
+        self._follow_leads(state)
+
+    def _begin(self, state: RunState) -> None:
+        """On meeting a history that it did not ask for, work out from the labels where that run stood."""
+        begun, self._begun, history = self._begun, True, state.history
+        if begun or history.labelled(GIVEN.label).all() or not possible(history).any():
+            return
+        self._search.restore(state)
+        checks = labels_of(CHECK, history)
+        if checks and not self._search.active:
+            assert state.surrogate is not None
+            earlier = replace(state, history=history[history.labelled(checks[-1]).cumsum(0) == 0])
+            self._refine = Refine(self._search.tally.heavy(), self.acquisition, self._search.noise, earlier)
+            self._phase, self._check = Phase.CHECK, StoredCheck(checks[-1], self._refine, state)
+            state.surrogate.update(history)
+
+    def _stage(self) -> Step:
+        stages = {Phase.SEARCH: self._search, Phase.CHECK: self._check, Phase.EXACT: self._exact}
+        stage = stages.get(self._phase, self._refine)
+        assert stage is not None
+        return stage
+
+    def _step(self, state: RunState) -> Step:
+        """The stage to ask for points. Once a check has all its own, any more go to refining."""
+        stage = self._stage()
+        return (
+            self._refine
+            if self._refine and isinstance(stage, Draws) and not stage.batch_size(state)
+            else stage
+        )
+
+    def _capped(self, n: int, state: RunState) -> int:
+        return int(min(n, spare)) if self._phase is Phase.REFINE and (spare := self._spare(state)) > 0 else n
+
+    def _check_is_due(self, state: RunState) -> bool:
+        assert self._refine is not None
+        if self._spare(state) <= 0:
+            return self._outcome is None or self._budget(state).left >= SETTINGS.least_check_size
+        return self._refine.is_ready(self.accuracy, self._search.tally.inherited, state)
+
+    def _spare(self, state: RunState) -> float:
+        """The calls left once the last check is set aside. A rough emulator needs a larger one."""
+        budget, size = self._budget(state), self._search.climber.check_size(state)
+        rough = self._refine is not None and self._refine.expected_misfit > self.accuracy
+        if rough and math.isfinite(budget.total):
+            size = max(size, int(SETTINGS.last_check_share * budget.total))
+        return budget.left - size
+
+    def _budget(self, state: RunState) -> Budget:
+        return Budget.of(state, self._reserved)
+
+    @property
+    def _reserved(self) -> int:
+        return int(SETTINGS.calls_per_effective * (self.effective_size or 0))

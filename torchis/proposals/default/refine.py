@@ -1,0 +1,172 @@
+"""The second stage: improve the emulator where the posterior lies."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchis.acquisition import Acquisition
+from torchis.climbing.base import Mode
+from torchis.frame import Frame
+from torchis.history import GIVEN, Batch
+from torchis.parts import Feature, RunState
+from torchis.proposals.default.modes import flat_axes, refit_frames
+from torchis.proposals.default.noise import NoiseProbe
+from torchis.proposals.default.stage import CHECK, REFINE, labels_of
+from torchis.proposals.default.tails import untested_tails
+from torchis.proposals.default.tally import Tally
+from torchis.sampling.adaptive import Sampler
+from torchis.sampling.pool import Pool
+from torchis.settings import SETTINGS
+from torchis.surrogates import Surrogate
+from torchis.values import full_depth, possible
+
+
+class Refine:
+    """Keeps a frame on each mode of the emulator and a pool of draws from it, and picks calls from the pool.
+
+    Attributes:
+        frames: One for each mode.
+        sampler: What drew the pool.
+        pool: Draws from the emulator as it stands.
+        expected_misfit: What a check would find now.
+    """
+
+    pool: Pool
+
+    def __init__(
+        self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
+    ) -> None:
+        self._modes, self._acquisition, self.noise = modes, acquisition, noise
+        frames = [mode.frame for mode in modes]
+        self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
+        self._tails_turn = False
+        self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
+        for _ in range(SETTINGS.first_refits):
+            if not self._follow(state):
+                break
+        self._assess(state)
+
+    def is_stale(self, tally: Tally) -> bool:
+        """Whether the search has since found a mode that matters."""
+        known = self._modes
+        return not all(any(old.holds(new.frame.centre, new.height) for old in known) for new in tally.heavy())
+
+    def is_ready(self, accuracy: float, inherited: bool, state: RunState) -> bool:
+        """Whether a check would probably pass. Each one that fails raises the bar for the next."""
+        checks = len(labels_of(CHECK, state.history))
+        if inherited and not checks and not len(self._forecasts):
+            return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
+        # Until it has made some forecasts, nothing says how far the emulator's own sds can be believed.
+        tested = len(self._forecasts) > min(state.dim, SETTINGS.least_check_size)
+        return tested and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
+
+    def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
+        """Draws from the emulator that count for `size` points, and their sampler."""
+        return self.sampler.converge(_surrogate(state).cautious, size, state.random, self.pool)
+
+    def batch_size(self, state: RunState) -> int:
+        return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        """By turns, the tails that no call has tested and the criterion's picks."""
+        rows = untested_tails(self.pool, state.history, state.pending.latent, self.noise.sd)
+        self._tails_turn = len(rows) > 0 and not self._tails_turn
+        if self._tails_turn:
+            picks = self.pool[rows[state.random.permutation(len(rows))[: math.ceil(n / 2)]]]
+        else:
+            picks = self._select(n, state)
+        sd = _surrogate(state).predict(picks.latent).sd
+        self._forecasts = torch.cat([self._forecasts, torch.stack([picks.log_density, sd], 1)])
+        return Batch(picks.latent, REFINE, predicted=picks.log_density)
+
+    def adapt(self, state: RunState) -> None:
+        self._draw(state, self.pool)
+        self._follow(state)
+        self._assess(state)
+
+    def overlooked(self, state: RunState) -> Tensor:
+        """A mask, `(n,)`, of the high given points that the sampler would all but never draw."""
+        history = state.history
+        values = history.log_density.where(possible(history), -torch.inf)
+        high = history.labelled(GIVEN.label) & (values > values.max() - full_depth(state.dim))
+        if high.any():
+            log_weights = values[high] - self.sampler.log_prob(history.latent[high]) - self.pool.log_evidence
+            high[high.clone()] = log_weights > math.log(len(self.pool))
+        return high
+
+    def _focus(self, frames: list[Frame], state: RunState, last: Pool | None) -> None:
+        self.frames = frames
+        _surrogate(state).focus(frames, state.history)
+        self._draw(state, last)
+
+    def _draw(self, state: RunState, last: Pool | None) -> None:
+        surrogate, sampler = _surrogate(state), Sampler.around(self.frames)
+        sampler = sampler if last is None else sampler.fitted(last, state.random)
+        sampler = sampler.along([surrogate.ridge(mode) for mode in range(len(self.frames))])
+        base, per_axis, per_mode = SETTINGS.pool_size
+        size = base + per_axis * min(state.dim, 20) + per_mode * (len(self.frames) - 1)
+        self.sampler, self.pool = sampler.settle(surrogate.cautious, size, state.random)
+
+    def _follow(self, state: RunState) -> bool:
+        """Move the frames to the pool. Returns whether they had to."""
+        frames, flat = refit_frames(self.frames, self.pool), flat_axes(state)
+        if not set(frames[0].flat) <= {*flat, *frames[0].periodic}:
+            frames = [frame.flattened(flat) for frame in frames]
+        if moved := frames != self.frames:
+            self._focus(frames, state, self.pool)
+        return moved
+
+    def _assess(self, state: RunState) -> None:
+        """Scale the emulator's own doubt by how its last forecasts did."""
+        pool, noise, self.calls = self.pool, self.noise.sd, len(state.history)
+        scouts = pool.thinned(SETTINGS.scouts, pool.tempered(SETTINGS.scout_power).sqrt(), state.random)
+        self._scouts, self._sd = (
+            scouts,
+            _surrogate(state).predict(scouts.latent).sd.clamp_max(SETTINGS.largest_sd),
+        )
+        self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
+        # Mass may hide in the tails, or be falsely there.
+        high, low = (replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (2, -2))
+        doubt = max((high.log_evidence - scouts.log_evidence) / 2, math.sqrt(high.divergence(low)) / 4)
+        errors, spreads = self._recent_errors(state)
+        self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
+        self.expected_misfit = SETTINGS.misfit_margin * self.overconfidence * doubt
+        if Feature.UNCERTAINTY not in _surrogate(state).provides:
+            self.expected_misfit = _root_mean_square(errors)
+        if len(untested_tails(pool, state.history, pool.latent[:0], noise)):
+            self.expected_misfit *= SETTINGS.untested_doubt
+        if self.noise.matters:
+            self.expected_misfit *= SETTINGS.noisy_doubt
+
+    def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
+        """The errors of the last forecasts, and the sds that were expected of them."""
+        history, noise = state.history, max(self.noise.sd, _surrogate(state).scatter)
+        recent = history[
+            history.labelled(REFINE.label) & torch.isin(history.predicted, self._forecasts[:, 0])
+        ]
+        recent = recent[-2 * (state.dim + 1) :]
+        if not len(recent):
+            return recent.noise, recent.noise
+        means, sds = self._forecasts.T
+        sd = sds[(recent.predicted[:, None] - means).abs().argmin(1)]
+        spreads = sd.hypot(recent.noise.clamp_min(noise)) + SETTINGS.harmless_error
+        return (recent.predicted - recent.log_density).abs().clamp_max(
+            SETTINGS.largest_error + 3 * noise
+        ), spreads
+
+    def _select(self, n: int, state: RunState) -> Pool:
+        scouts = self._scouts
+        if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(scouts) / 2:
+            return self.pool[state.random.choice(self.pool.widened(0.5), n)]
+        return scouts[self._acquisition.select(scouts.latent, n, state)]
+
+
+def _surrogate(state: RunState) -> Surrogate:
+    assert state.surrogate is not None
+    return state.surrogate
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(values.square().mean().sqrt()) if len(values) else 0.0

@@ -1,0 +1,89 @@
+"""From the final draws and the verdict to an estimate."""
+
+from dataclasses import replace
+
+from torchis._tensors import log_standard_normal
+from torchis.estimate import Estimate, importance_evidence
+from torchis.parts import RunState
+from torchis.proposals.default import verdict
+from torchis.proposals.default.answer import Answer
+from torchis.proposals.default.check import Outcome
+from torchis.proposals.default.search import Search
+from torchis.samples import WeightedSamples
+from torchis.settings import SETTINGS
+
+
+def of_answer(
+    weighed: Estimate,
+    answer: Answer,
+    outcome: Outcome | None,
+    search: Search,
+    wanted: int | None,
+    state: RunState,
+) -> Estimate:
+    """The emulator's answer beside the weight solver's, which is `weighed` and `wanted` to count for so many."""
+    assert state.surrogate is not None
+    tally, tolerance = search.tally, SETTINGS.tolerable_misfit
+    doubts = verdict.check_doubts(outcome, tolerance)
+    if (
+        outcome
+        and doubts
+        and not search.noise.matters
+        and answer.roughness > SETTINGS.rough_share * tolerance
+    ):
+        doubts.insert(0, verdict.rough(answer.roughness))
+    doubts += verdict.answer_doubts(answer, state.target.names, tolerance)
+    estimate = replace(
+        weighed,
+        samples=answer.samples,
+        log_evidence=answer.log_evidence,
+        log_evidence_error=answer.error,
+        interval_errors=answer.interval_errors,
+    )
+    if wanted and weighed.evaluated.ess >= wanted * (1 - 1e-9):
+        # The weights now stand on their own, and serve as the samples too if the emulator is in doubt.
+        evidence = {"log_evidence": weighed.log_evidence, "log_evidence_error": weighed.log_evidence_error}
+        estimate = weighed if doubts else replace(estimate, **evidence)  # type: ignore[arg-type]
+        doubts = list(weighed.doubts)
+    elif outcome is not None:
+        doubts += verdict.solver_doubts(weighed, answer, wanted)
+
+    noise = 0.0 if state.surrogate.scatter else search.noise.sd
+    doubts = verdict.value_doubts(answer.log_evidence, noise, state) + doubts + verdict.search_doubts(tally)
+    diagnostics = {
+        "modes": answer.modes,
+        "starts": len(tally.starts),
+        "smallest_basin": tally.smallest_basin,
+        "pool_ess": answer.pool.ess,
+        "noise": search.noise.sd,
+    }
+    if outcome is not None:
+        diagnostics |= {
+            "misfit": outcome.misfit,
+            "weighted_log_evidence": weighed.log_evidence,
+            **weighed.diagnostics,
+        }
+    reach = f"would probably find a basin that fills {tally.smallest_basin:.0%} of the prior"
+    notes = {
+        "modes": f"{answer.modes} found, from {len(tally.starts)} starting point(s)",
+        "search": "that of the given evaluations" if tally.inherited else reach,
+    }
+    unique = tuple({doubt.name: doubt for doubt in doubts}.values())
+    return state.surrogate.review(
+        replace(estimate, doubts=unique, diagnostics=diagnostics, notes={**weighed.notes, **notes})
+    )
+
+
+def of_flat(weighed: Estimate, state: RunState) -> Estimate:
+    """The prior, for a likelihood that has given one value at every call."""
+    prior, latent = state.target.prior, state.random.normal(SETTINGS.final_size, state.dim)
+    log_weights = prior.log_prob(latent) - log_standard_normal(latent) + state.history.log_likelihood.max()
+    log_evidence, error = importance_evidence(log_weights)
+    samples = WeightedSamples.from_log_weights(prior.from_latent(latent), log_weights)
+    return replace(
+        weighed,
+        samples=samples,
+        log_evidence=log_evidence,
+        log_evidence_error=error,
+        doubts=(verdict.flat(state),),
+    )

@@ -1,0 +1,275 @@
+"""The first stage: a multi-start search for the modes."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchis.climbing.base import Climb, Ground, Hint, Mode
+from torchis.climbing.climber import Climber
+from torchis.climbing.hints import untried
+from torchis.frame import Frame
+from torchis.history import GIVEN, Batch
+from torchis.parts import RunState
+from torchis.proposals.default.noise import NoiseProbe
+from torchis.proposals.default.stage import CLIMB, REFINE, Budget
+from torchis.proposals.default.starts import num_scattered, scatter
+from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
+from torchis.proposals.default.tally import Tally
+from torchis.settings import SETTINGS
+from torchis.values import bulk_depth, full_depth, full_radius, is_flat, lone_best
+
+
+class Search:
+    """Scatters points over the prior, then climbs from one basin after another.
+
+    Args:
+        climber: Makes the climbs, and says where to start them.
+        guess: A latent region to scatter some of the first points in.
+        effort: A factor on the points to scatter and on the climbs to make.
+        reserved: Calls of the budget that are not for the emulator.
+
+    Attributes:
+        active: Whether the search wants more calls.
+        tally: What it has found.
+    """
+
+    def __init__(
+        self, climber: Climber, guess: Frame | None, effort: float, reserved: float, state: RunState
+    ) -> None:
+        self.climber, self._guess, self._effort, self._reserved = climber, guess, effort, reserved
+        self.active, self.tally, self.noise = True, Tally(), NoiseProbe()
+        self._mirrors = Mirrors(likely_symmetries(state.target.prior, state.device))
+        self._climbs: list[Climb] = []
+        self._width = 1  # How many calls the run has out at once.
+        self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
+
+    def batch_size(self, state: RunState) -> int:
+        if probes := self.noise.unasked(state) + self._mirrors.unasked:
+            return probes
+        if self._climbs:
+            return sum(climb.batch_size() for climb in self._climbs)
+        missing = self._scatter_size(state) - self.tally.scattered
+        return missing if missing > 0 else max(state.dim + 1, len(state.history) // 4)
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        if self.noise.unasked(state):
+            return self.noise.propose(n, state)
+        if self._mirrors.unasked:
+            return self._mirrors.propose(n)
+        self._width = n + len(state.pending)
+        if not self._climbs:
+            return scatter(n, self._guess, state)
+        climb = min(self._climbs, key=lambda climb: len(climb.pending(state)))
+        return climb.propose(min(n, math.ceil(self._width / len(self._climbs))), state)
+
+    def is_waiting(self, state: RunState) -> bool:
+        """Whether it has found a mode, and only waits for values that it has asked for."""
+        scattering = self.tally.scattered + len(state.pending) < self._scatter_size(state)
+        asking = self._climbs or self.noise.unasked(state) or self._mirrors.unasked or scattering
+        return bool(self.tally.modes and len(state.pending) and not asking)
+
+    def adapt(self, state: RunState) -> None:
+        ground = self.climber.ground(state)
+        self.tally.scattered = num_scattered(ground, state)
+        if not ground.heights.isfinite().any() or is_flat(state.history):
+            return
+        if self.noise.adapt(state):
+            self.tally.forget_modes()  # The climbs so far took noise for slope.
+            self._climbs = []
+        if (lone := lone_best(state.history, ground.heights.isfinite())).any():
+            self.noise.begin(self._ball(state.history.latent[lone][0], 1e-6, state), state)
+        if self._is_out_of_calls(state):
+            self.stop(state)
+            return
+        self._climbs = [climb.successor() for climb in self._climbs]
+        for climb in list(self._climbs):
+            self._advance(climb, ground, state)
+        for row, image in self._mirrors.confirmed(ground, state):
+            self._begin(row, math.sqrt(state.dim) * image.root, ground, state)
+        if self.tally.modes:
+            self._carry_on(ground, state)
+        elif not (
+            self._climbs or self.noise.is_out(state)
+        ) and self.tally.scattered >= self.climber.start_size(state):
+            self._begin_at_best(ground, state)
+
+    def restore(self, state: RunState) -> None:
+        """Work out from a stored run's labels which climbs it made, and what they found."""
+        history, ground = state.history, self.climber.ground(state)
+        labels = [history.stages[index].label for index in history.stage.tolist()]
+        for label in dict.fromkeys(label for label in labels if label.startswith(CLIMB)):
+            own = history.labelled(label)
+            row = int(ground.heights.where(own, -torch.inf).argmax())
+            self.tally.begin(history.latent[own][0])
+            mode = self.tally.holder(ground.latent[row], float(ground.heights[row]))
+            mode = mode or self.climber.recall(row, ground, state)
+            if mode is None and label == labels[-1]:
+                region = self._ball(
+                    ground.latent[row], _spacing(history.latent[own], ground.latent[row]), state
+                )
+                self._climbs.append(
+                    self.climber.climb(label, region, float(ground.heights[row]), len(self.tally.starts) > 1)
+                )
+            else:
+                self.tally.end(label, mode, int(own.sum()))
+        self.noise.adapt(state)
+        if self.tally.modes and history.labelled(REFINE.label).any():
+            searched = sum(label.startswith(CLIMB) for label in labels) + num_scattered(ground, state)
+            self.tally.complete = searched < self._share * Budget.of(state).total
+            self.tally.rugged, self.tally.scattered, self.active = True, num_scattered(ground, state), False
+            self._climbs = []
+
+    def follow_leads(self, frames: list[Frame], overlooked: Tensor, state: RunState) -> None:
+        """Take up the search again where the refined modes, `frames`, leave a high point unexplained.
+
+        `overlooked`, `(n,)`, marks the evaluated points that the emulator's draws do not reach.
+        """
+        ground, budget = self.climber.ground(state), Budget.of(state, self._reserved)
+        lead = overlooked & untried(ground.latent, torch.stack(self.tally.starts))
+        for mode in self.tally.modes:
+            lead &= mode.frame.radius(ground.latent) > full_radius(state.dim)
+        if lead.any() and self._recall(int(ground.heights.where(lead, -torch.inf).argmax()), ground, state):
+            return
+        if budget.left < SETTINGS.checks_to_reopen * self.climber.check_size(state):
+            return
+        if ground.heights.max() > self.tally.top + full_depth(state.dim) + 3 * self.noise.sd:
+            self._begin_at_best(ground, state)
+            return
+        hint = Hint(row=int(ground.heights.where(lead, -torch.inf).argmax()), radius=SETTINGS.neighbourhood)
+        if not lead.any():
+            hint = self.climber.late_hint(frames, ground, torch.stack(self.tally.starts), state)
+        if (
+            hint.row is not None
+            and self.tally.late_climbs <= len(frames)
+            and (lead.any() or not self.tally.inherited)
+        ):
+            self.tally.late_climbs += 1
+            self._begin(hint.row, hint.radius, ground, state)
+
+    def resume(self, state: RunState) -> None:
+        """Go on with a search that was cut short, now with all the calls that are left."""
+        if Budget.of(state, self._reserved).spent_share >= SETTINGS.search_share or self._is_in_vain():
+            self._share = 1.0
+        self._carry_on(self.climber.ground(state), state)
+        if not self.active:
+            self.tally.complete = True  # No start is left to try.
+
+    def stop(self, state: RunState) -> None:
+        """End the search now. A climb that is among the highest counts as having arrived."""
+        if not self._climbs and not self.tally.modes:
+            self._begin_at_best(self.climber.ground(state), state)
+        for climb in sorted(self._climbs, key=lambda climb: -climb.height):
+            self._end(climb, None if self._trails(climb) else climb.mode())
+        self.active = False
+
+    def _is_out_of_calls(self, state: RunState) -> bool:
+        held_back = 0 if self._share == 1 else 2 * self.climber.check_size(state)
+        return Budget.of(state, self._reserved).left <= held_back
+
+    def _scatter_size(self, state: RunState) -> int:
+        """Where there are two modes there may well be more, so each further one buys more points."""
+        others = min(len(self.tally.heavy()) - 1, 2) if self.tally.modes and not self.tally.rugged else 0
+        size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
+        room = SETTINGS.scatter_share * Budget.of(state, self._reserved).total
+        return max(int(min(size, room)), self.climber.start_size(state))
+
+    def _advance(self, climb: Climb, ground: Ground, state: RunState) -> None:
+        climb.advance(ground, state, self.noise.sd, self.tally.top)
+        spent = Budget.of(state, self._reserved).spent_share
+        if climb.arrived:
+            self._end(climb, climb.mode())
+        elif (joined := self._joined(climb, ground, state)) is not None:
+            self._end(climb, joined)
+        elif self._trails(climb) and (spent > self._share + SETTINGS.chase_share or self._is_in_vain()):
+            self._end(climb, None)
+
+    def _carry_on(self, ground: Ground, state: RunState) -> None:
+        """Start climbs from the best hints left, or end the search if the ground or the budget says so."""
+        tally = self.tally
+        if not tally.inherited and (not self._climbs or self._width > state.dim):
+            self.noise.begin(
+                replace(tally.modes[0].frame, centre=state.history.latent[ground.heights.argmax()]), state
+            )
+            affordable = Budget.of(state, self._reserved).spent_share < self._share
+            # One climb has little use for more calls at once than there are parameters.
+            while len(self._climbs) < max(self._width // max(state.dim, 3), 1):
+                hint = self.climber.hint(tally.modes, ground, torch.stack(tally.starts), state)
+                tally.weigh(hint, self._patience, self._is_guessed(state))
+                enough = tally.returns_wanted <= len(self._climbs) or (self._share == 1 and tally.settled)
+                if hint.row is None or enough or not affordable or self._is_in_vain():
+                    break
+                self._begin(hint.row, hint.radius, ground, state)
+            if not self._climbs and (tally.rugged or len(tally.starts) > 1) and self._share < 1:
+                self._mirrors.reflect(tally.heavy(), state)
+        scattering = not tally.inherited and tally.scattered < self._scatter_size(state)
+        self.active = bool(self._climbs) or scattering or self.noise.is_out(state) or self._mirrors.is_out
+
+    @property
+    def _patience(self) -> float:
+        """Noise ends climbs early and at false modes, so it takes more of them."""
+        return max(self._effort, 2 if self.noise.matters else 0)
+
+    def _is_guessed(self, state: RunState) -> bool:
+        """Whether the only mode lies where the user said, and no harder search was asked for."""
+        if self._guess is None or len(self.tally.modes) > 1 or self._effort > 1:
+            return False
+        return bool(self._guess.radius(self.tally.modes[0].frame.centre[None]) < 2 * math.sqrt(state.dim))
+
+    def _is_in_vain(self) -> bool:
+        return self.tally.is_in_vain(sum(climb.calls for climb in self._climbs)) and self._share < 1
+
+    def _trails(self, climb: Climb) -> bool:
+        return climb.height < self.tally.top - bulk_depth(len(climb.start))
+
+    def _begin_at_best(self, ground: Ground, state: RunState) -> None:
+        row, given = int(ground.heights.argmax()), state.history.labelled(GIVEN.label)
+        if given[row] and self._recall(row, ground, state):
+            return
+        known = [mode.frame for mode in self.tally.modes] + ([self._guess] if self._guess else [])
+        reach = math.sqrt(state.dim)
+        around = [frame for frame in known if frame.radius(ground.latent[row, None]) < 4 * reach]
+        radius = min(SETTINGS.first_radius * reach, _spacing(ground.latent[given], ground.latent[row]))
+        root = reach * around[0].flattened(()).root if around else radius
+        self._begin(row, root, ground, state, alone=False)
+
+    def _recall(self, row: int, ground: Ground, state: RunState) -> bool:
+        """Take over the mode at a given point, if earlier work has climbed it. That work was a search too."""
+        if (mode := self.climber.recall(row, ground, state)) is None:
+            return False
+        self.tally.inherit(mode, ground.latent[row])
+        self.active = bool(self._climbs)
+        return True
+
+    def _begin(
+        self, row: int, size: Tensor | float, ground: Ground, state: RunState, alone: bool = True
+    ) -> None:
+        label = f"{CLIMB} {self.tally.begin(ground.latent[row])}"
+        region = self._ball(ground.latent[row], size, state)
+        self._climbs.append(self.climber.climb(label, region, float(ground.heights[row]), alone))
+        self._climbs[-1].advance(ground, state, self.noise.sd, self.tally.top)
+        self.active = True
+
+    def _joined(self, climb: Climb, ground: Ground, state: RunState) -> Mode | None:
+        """The mode that this climb is now sure to reach, if it has met one or the path to one."""
+        if mode := next(filter(climb.heads_for, self.tally.modes), None):
+            return mode
+        ahead = (ground.heights > climb.height) & climb.beside(ground.latent, SETTINGS.long_step)
+        paths = self.tally.paths.items()
+        return next((mode for label, mode in paths if (ahead & state.history.labelled(label)).any()), None)
+
+    def _end(self, climb: Climb, mode: Mode | None) -> None:
+        self._climbs.remove(climb)
+        self.tally.end(climb.stage.label, mode, climb.calls)
+
+    @staticmethod
+    def _ball(centre: Tensor, size: Tensor | float, state: RunState) -> Frame:
+        root = size if isinstance(size, Tensor) else torch.full_like(centre, size).diag()
+        return Frame(centre, root, state.target.periodic, state.target.periodic)
+
+
+def _spacing(latent: Tensor, centre: Tensor) -> float:
+    """The radius around `centre` that holds enough of these points for a gradient."""
+    gaps = (latent - centre).norm(dim=1).sort().values
+    return min([*gaps[gaps > 0][len(centre) : len(centre) + 1].tolist(), math.sqrt(len(centre))])

@@ -1,0 +1,63 @@
+"""The ends of the 95% intervals: how sure they are, and which tails no call has been to."""
+
+import torch
+from torch import Tensor
+
+from torchis.history import History
+from torchis.prediction import Prediction
+from torchis.samples import WeightedSamples
+from torchis.sampling.pool import Pool
+from torchis.settings import SETTINGS
+
+TAIL = 0.025
+
+
+def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
+    """Which of `others`, `(m, k)`, lie below and then above each column's 95% interval: `(m, 2 k)`."""
+    low, high = WeightedSamples(columns, weights).quantile([TAIL, 1 - TAIL])
+    return torch.cat([others < low, others > high], 1).to(others)
+
+
+def tail_sds(pool: Pool, beyond: Tensor, prediction: Prediction) -> Tensor:
+    """The sd of the mass in each tail, `(2 k,)`, by the surrogate's belief about the pool's draws."""
+    covariance = prediction.covariance(torch.arange(len(pool), device=beyond.device))
+    # The error is linear in the log-density's only while that is small.
+    sd = prediction.sd.clamp_min(1e-300)
+    pulls = (pool.weights * sd.clamp_max(SETTINGS.largest_sd) / sd)[:, None] * (
+        beyond - pool.weights @ beyond
+    )
+    return (pulls * (covariance @ pulls)).sum(0).clamp_min(0).sqrt()
+
+
+def interval_errors(columns: Tensor, weights: Tensor, mass_errors: Tensor) -> Tensor:
+    """The errors of the ends, `(k, 2)`, in the columns' units, from those of the tails' masses, `(2 k,)`."""
+    levels = columns.new_tensor([TAIL / 2, 3 * TAIL / 2, 1 - 3 * TAIL / 2, 1 - TAIL / 2])
+    quantiles = WeightedSamples(columns, weights).quantile(levels)
+    return ((quantiles[1::2] - quantiles[::2]) / TAIL * mass_errors.reshape(2, -1)).T
+
+
+def untested_tails(pool: Pool, history: History, pending: Tensor, noise: float) -> Tensor:
+    """The rows of the pool, `(k,)`, that stand highest in each marginal tail that no call has been to.
+
+    There a confident emulator can be wrong unseen. A call tests a tail if it lies at least that far out
+    and not far below the ridge.
+    """
+    known, tail = torch.cat([history.latent, pending]), SETTINGS.tested_tail
+    values = torch.cat([history.log_density, pending.new_full((len(pending),), torch.inf)])
+    owners = pool.mode[::8][torch.cdist(known, pool.latent[::8]).argmin(1)]
+    margin = (
+        max(1.5, (known.shape[1] - 1) / 2) + 2 * noise
+    )  # A typical draw lies (d - 1) / 2 below the ridge.
+    ends = [pool.mode[:0]]
+    for mode in pool.mode.unique():
+        rows = (pool.mode == mode).nonzero()[:, 0]
+        if pool.weights[rows].sum() < 4 * tail:
+            continue
+        outward, order = torch.cat([pool.latent[rows], -pool.latent[rows]], 1).sort(0, descending=True)
+        weights = pool.weights[rows][order]
+        mass = weights.cumsum(0)
+        edge = outward.gather(0, (mass < 2 * tail).sum(0, keepdim=True).clamp_max(len(rows) - 1))
+        ridge, highest = pool.log_density[rows][order].where(mass - weights < tail, -torch.inf).max(0)
+        tested = (torch.cat([known, -known], 1) >= edge) & (values[:, None] > ridge - margin)
+        ends.append(rows[order.gather(0, highest[None])[0, ~tested[owners == mode].any(0)]])
+    return torch.cat(ends).unique()

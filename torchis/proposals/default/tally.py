@@ -1,0 +1,121 @@
+"""What the search has found, and whether that is likely to be all."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torchis.climbing.base import Hint, Mode
+from torchis.settings import SETTINGS
+from torchis.values import bulk_depth
+
+
+@dataclass
+class Tally:
+    """The modes, and the climbs that led to them.
+
+    Attributes:
+        starts: Where each climb began.
+        scattered: How many points are spread over the prior.
+        rugged: Whether the modes fail to explain those points.
+        complete: Whether no hint is left, or enough climbs have come back to known modes.
+        inherited: Whether earlier work had found the modes, so that it stands for the search.
+        returns_wanted: How many more climbs should come back to known modes.
+        late_climbs: How many began from hints that refining gave.
+    """
+
+    modes: list[Mode] = field(default_factory=list)
+    starts: list[Tensor] = field(default_factory=list)
+    scattered: int = 0
+    rugged: bool = False
+    complete: bool = False
+    inherited: bool = False
+    returns_wanted: int = 0
+    late_climbs: int = 0
+    _ends: dict[str, int] = field(default_factory=dict)  # The index of the mode that each climb led to.
+    _patience: float = math.inf
+    _fruitless_calls: int = 0  # Spent on climbs since the last high mode was found.
+    _later_calls: int = 0  # Spent on all climbs but the first.
+
+    @property
+    def top(self) -> float:
+        return max((mode.height for mode in self.modes), default=-math.inf)
+
+    @property
+    def paths(self) -> dict[str, Mode]:
+        """The mode that each finished climb led to, by its label."""
+        return {label: self.modes[index] for label, index in self._ends.items()}
+
+    @property
+    def settled(self) -> bool:
+        """Whether there is reason to think that no mode is left to find."""
+        if self.complete or not self.rugged:
+            return self.complete
+        # On rugged ground no affordable search is complete, so a fair try has to do. By Good and Turing,
+        # the share of climbs that found a mode of their own is the chance that the next would too.
+        once = sum(mode.visits == 1 for mode in self.modes)
+        rivals = [mode for mode in self.modes if not self._is_beside_best(mode)]
+        open_ended = once > 1 and bool(rivals) and once > SETTINGS.most_novelty * len(self._ends)
+        return not open_ended and self._later_calls >= SETTINGS.fair_try * (len(self.starts[0]) + 1)
+
+    @property
+    def smallest_basin(self) -> float:
+        """The share of the prior that a basin must fill for nine such searches in ten to find it."""
+        trials = max(len(self._ends), 1) if self.rugged else max(self.scattered, 1)
+        return 1 - 0.1 ** (1 / trials)
+
+    def heavy(self) -> list[Mode]:
+        """The modes that may hold a share of the posterior, heaviest first."""
+        ranked = sorted(self.modes, key=lambda mode: -mode.log_mass)
+        return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - SETTINGS.negligible_log_mass]
+
+    def holder(self, latent: Tensor, height: float) -> Mode | None:
+        """The mode that a point of this height is on, if any."""
+        return next((mode for mode in self.modes if mode.holds(latent, height)), None)
+
+    def is_in_vain(self, calls_under_way: int) -> bool:
+        """Whether the climbs on rugged ground have found nothing new for too long."""
+        return self.rugged and self._fruitless_calls + calls_under_way > self._patience
+
+    def weigh(self, hint: Hint, effort: float, guessed: bool) -> None:
+        """Take a new view of the ground. A `guessed` mode needs no climbs at a venture to back it."""
+        returns = sum(mode.visits - 1 for mode in self.modes)
+        self.returns_wanted = math.ceil(effort * (hint.returns + max(len(self.modes) - 2, 0))) - returns
+        self.returns_wanted *= not (guessed and hint.rugged)
+        self.rugged, self._patience = hint.rugged, effort * hint.patience
+        self.complete = hint.row is None or self.returns_wanted <= 0
+
+    def begin(self, start: Tensor) -> int:
+        """Note a new climb, and give its number."""
+        self.starts.append(start)
+        self.complete = False
+        return len(self.starts)
+
+    def end(self, label: str, mode: Mode | None, calls: int) -> None:
+        """Note where a climb of this many calls ended, or that it was given up."""
+        self._fruitless_calls += calls
+        self._later_calls += calls * bool(self.modes)
+        if mode is None:
+            return
+        centre = mode.frame.centre
+        if known := (mode if mode in self.modes else self.holder(centre, mode.height)):
+            self._ends[label] = index = self.modes.index(known)
+            self.modes[index] = replace(max(known, mode, key=lambda m: m.height), visits=known.visits + 1)
+        else:
+            self._fruitless_calls *= mode.height < self.top - bulk_depth(len(centre))
+            self._ends[label] = len(self.modes)
+            self.modes.append(mode)
+
+    def inherit(self, mode: Mode, start: Tensor) -> None:
+        """Note a mode that earlier work has climbed."""
+        self.inherited |= not self.modes
+        complete = self.complete or self.inherited
+        self.end(f"given {self.begin(start)}", mode, 0)
+        self.complete = complete
+
+    def forget_modes(self) -> None:
+        self.modes, self._ends = [], {}
+
+    def _is_beside_best(self, mode: Mode) -> bool:
+        """Whether a mode is as high as the best, as the stretches of one ridge or copies of one mode are."""
+        return mode.height > self.top - bulk_depth(len(mode.frame.centre)) / 2

@@ -1,1 +1,0 @@
-"""The default proposal and its three steps."""

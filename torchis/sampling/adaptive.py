@@ -1,0 +1,226 @@
+"""The inner sampler: adaptive importance sampling of a cheap density, with MCMC moves between its rounds.
+
+Each round draws from Student-t mixtures that were fitted to the last round's draws. Those are tempered and
+then moved by Metropolis steps, so that the mixtures run ahead of the mass, down tails and along ridges. The
+moves only place the mixtures: the weights are exact whatever they do.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchis._random import Random
+from torchis._tensors import effective_size
+from torchis.frame import Frame, nearest_frame
+from torchis.sampling.densities import StudentMixture
+from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, standard_student
+from torchis.sampling.pool import LogDensity, Pool
+from torchis.settings import SETTINGS
+
+
+class Chart(Protocol):
+    """Coordinates in which a mode is near the standard normal. A `Frame` is the simplest."""
+
+    def local(self, latent: Tensor) -> Tensor:
+        """Latent points to local ones, `(n, d)`."""
+
+    def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent points, and the log Jacobian of `local` there: `-inf` where there is no such point."""
+
+    def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The local points, and that log Jacobian: `-inf` at the points that `place` never gives."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A mixture in the coordinates of one chart, and its share of all draws."""
+
+    chart: Chart
+    mixture: StudentMixture
+    share: float
+
+    def log_prob(self, local: Tensor, log_jacobian: Tensor) -> Tensor:
+        log_prob = self.mixture.log_prob(local) + log_jacobian + math.log(self.share)
+        return log_prob.nan_to_num(-torch.inf, neginf=-torch.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draws around some modes. Each owns the points at which its frame's Gaussian is the highest.
+
+    Attributes:
+        frames: One for each mode.
+        sources: For each mode, a source in its frame and then one in each further chart.
+    """
+
+    frames: Sequence[Frame]
+    sources: Sequence[Sequence[Source]]
+
+    @classmethod
+    def around(cls, frames: Sequence[Frame]) -> "Sampler":
+        """A first sampler, which takes each mode for standard in its frame."""
+        mixture = _defended(standard_student(frames[0].centre))
+        return cls(frames, [[Source(frame, mixture, 1 / len(frames))] for frame in frames])
+
+    def along(self, ridges: Sequence[Chart | None]) -> "Sampler":
+        """The sampler with half of each mode's draws in its chart of a ridge, where it has one."""
+        mixture, sources = _defended(standard_student(self.frames[0].centre)), []
+        for (own, *_), ridge in zip(self.sources, ridges, strict=True):
+            half = own.share / 2
+            sources.append(
+                [own] if ridge is None else [replace(own, share=half), Source(ridge, mixture, half)]
+            )
+        return Sampler(self.frames, sources)
+
+    def log_prob(self, latent: Tensor) -> Tensor:
+        """The log-density of the draws, `(n,)`."""
+        log_prob, owners = torch.zeros_like(latent[:, 0]), nearest_frame(self.frames, latent)
+        for index, sources in enumerate(self.sources):
+            own = latent[owners == index]
+            log_probs = [source.log_prob(*source.chart.locate(own)) for source in sources]
+            log_prob[owners == index] = torch.stack(log_probs).logsumexp(0)
+        return log_prob
+
+    def draw(self, log_density: LogDensity, size: int, random: Random) -> Pool:
+        """About `size` draws. Those outside the prior's bounds are made up for."""
+        pieces, attempts = [self._attempt(size, random)], size
+        if (kept := len(pieces[0][0])) < size / 2:
+            attempts = min(size**2 // max(kept, 1), SETTINGS.most_attempts * size)
+            pieces.append(self._attempt(attempts - size, random))
+        latent, log_prob, log_base, mode = map(torch.cat, zip(*pieces, strict=True))
+        return Pool(latent, log_density(latent), -log_prob - math.log(attempts), log_base, mode)
+
+    def fitted(self, pool: Pool, random: Random, moves: LogDensity | None = None) -> "Sampler":
+        """The sampler fitted to the pool. With `moves`, its density, the fit also reaches beyond the pool."""
+        owners, masses = nearest_frame(self.frames, pool.latent), pool.widened(0.5)
+        sources = []
+        for index, old in enumerate(self.sources):
+            own = pool[owners == index]
+            if len(own) > own.latent.shape[1]:
+                # Half of the draws are shared evenly, since a mode's mass is not known until it is drawn.
+                share = (1 / len(self.frames) + float(masses[owners == index].sum())) / 2
+                old = _fitted(self.frames[index], old, own, share, random, moves)
+            sources.append(old)
+        total = sum(source.share for group in sources for source in group)
+        return Sampler(self.frames, [[replace(s, share=s.share / total) for s in group] for group in sources])
+
+    def settle(self, log_density: LogDensity, size: int, random: Random) -> tuple["Sampler", Pool]:
+        """About `size` draws, after as many rounds as it takes to draw them efficiently."""
+        sampler, pool = self, self.draw(log_density, size, random)
+        for _ in range(SETTINGS.settling_rounds):
+            if pool.ess > SETTINGS.least_efficiency * len(pool):
+                break
+            sampler = sampler.fitted(pool, random, log_density)
+            pool = sampler.draw(log_density, size, random)
+        return sampler, pool
+
+    def converge(
+        self, log_density: LogDensity, wanted: float, random: Random, last: Pool
+    ) -> tuple["Sampler", Pool]:
+        """Draws that count for `wanted` points, once the rounds from the `last` pool on find no new mass."""
+        sampler, pool = self, last
+        for _ in range(SETTINGS.most_rounds):
+            sampler = sampler.fitted(
+                pool, random, None if pool is last and _is_covered(pool) else log_density
+            )
+            pool = sampler.draw(log_density, SETTINGS.round_size, random)
+            if _is_covered(pool):
+                break
+        # The draws that ended the rounds were picked for being even, so they are only a part of the pool.
+        while pool.ess < wanted and len(pool) < SETTINGS.most_draws_per_effective * wanted:
+            sampler = sampler.fitted(pool, random, None if _is_covered(pool) else log_density)
+            needed = (1.1 * wanted - pool.ess) * len(pool) / pool.ess
+            more = sampler.draw(log_density, int(min(max(needed, SETTINGS.round_size), 2 * wanted)), random)
+            pool = Pool.joined([pool, more])
+            if not len(more):
+                break
+        return sampler, pool
+
+    def _attempt(self, size: int, random: Random) -> tuple[Tensor, ...]:
+        pieces = []
+        for index, (frame, sources) in enumerate(zip(self.frames, self.sources, strict=True)):
+            for source in sources:
+                local = source.mixture.sample(int(source.share * size + float(random.uniform())), random)
+                latent, log_jacobian = source.chart.place(local)
+                rows = log_jacobian.isfinite() & (nearest_frame(self.frames, latent) == index)
+                latent, log_prob = latent[rows], source.log_prob(local[rows], log_jacobian[rows])
+                for other in sources:
+                    if other is not source:
+                        log_prob = log_prob.logaddexp(other.log_prob(*other.chart.locate(latent)))
+                mode = torch.full_like(log_prob, index, dtype=torch.long)
+                pieces.append((latent, log_prob, frame.log_jacobian(latent) + frame.log_volume, mode))
+        return tuple(map(torch.cat, zip(*pieces, strict=True)))
+
+
+def _is_covered(pool: Pool) -> bool:
+    """Whether the draws are efficient for the density, and no one of them stands for a piece of its tails."""
+    efficient = pool.ess > SETTINGS.least_efficiency * len(pool)
+    return efficient and bool(pool.widened(0.5).max() * len(pool) < SETTINGS.heaviest_draw)
+
+
+def _fitted(
+    frame: Frame,
+    sources: Sequence[Source],
+    pool: Pool,
+    share: float,
+    random: Random,
+    moves: LogDensity | None,
+) -> list[Source]:
+    """One mode's sources, fitted to equally many particles of its density and of a tempered version."""
+    dim, count = len(frame.centre), min(len(pool) // 4, SETTINGS.most_particles // 2) + 1
+    powers, least = (1.0, pool.tail_power), min(SETTINGS.least_points_per_axis * dim, len(pool) / 4)
+    weights = [bridged(pool.log_weights(power), least) for power in powers]
+    particles = pool[torch.cat([random.choice(w, count, systematic=True) for w in weights])]
+    size = min(effective_size(weights[0] + weights[1]), 2 * count)
+    latent, fitted = particles.latent, []
+    if moves is not None:
+        mixture = fit_mixture(frame.local(latent), size, SETTINGS.most_parts, random)
+        power = latent.new_tensor(powers).repeat_interleave(count)
+        latent, size = _moved(particles, power, frame, mixture, moves, random), max(size, count)
+    for source in sources:
+        local = source.chart.local(latent)
+        mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))
+        fitted.append(Source(source.chart, mixture, source.share))
+    if len(fitted) == 1:
+        return [replace(fitted[0], share=share)]
+    # Each chart gets draws in proportion to the particles that it explains best.
+    some = latent[:: math.ceil(len(latent) / SETTINGS.few_particles)]
+    claims = torch.stack([s.log_prob(*s.chart.locate(some)) for s in fitted]).softmax(0).nan_to_num(0).mean(1)
+    shares = claims.clamp_min(SETTINGS.defensive_share)
+    return [
+        replace(s, share=share * own) for s, own in zip(fitted, (shares / shares.sum()).tolist(), strict=True)
+    ]
+
+
+def _moved(
+    particles: Pool, power: Tensor, frame: Frame, mixture: StudentMixture, density: LogDensity, random: Random
+) -> Tensor:
+    """The particles after Metropolis steps in the shape of their own parts of the mixture."""
+    latent, (n, dim) = particles.latent, particles.latent.shape
+    local, heights = frame.local(latent), particles.log_density - frame.log_jacobian(latent)
+    parts = responsibilities(mixture, local).argmax(0)
+    for _ in range(SETTINGS.metropolis_steps):
+        # Lengths from the optimal one down to a tenth of it, since a part may span a bend of a thin ridge.
+        steps = random.normal(n, dim) * 2.4 / math.sqrt(dim) * 0.1 ** random.uniform(n, 1).square()
+        trial = local + mixture.shaped(steps, parts)
+        placed, log_jacobian = frame.place(trial)
+        found = (density(placed) - log_jacobian).where(log_jacobian.isfinite(), -torch.inf)
+        taken = random.uniform(n).log() < power * (found - heights)
+        latent, local = placed.where(taken[:, None], latent), trial.where(taken[:, None], local)
+        heights = found.where(taken, heights)
+    return latent
+
+
+def _defended(mixture: StudentMixture) -> StudentMixture:
+    """The mixture with a wide part that guards against what it has not seen."""
+    share, wide = SETTINGS.defensive_share, standard_student(mixture.means[0])
+    return StudentMixture(
+        torch.cat([(1 - share) * mixture.weights, share * wide.weights]),
+        torch.cat([mixture.means, wide.means]),
+        torch.cat([mixture.roots, (1 + 2 / math.sqrt(wide.means.shape[1])) * wide.roots]),
+        mixture.degrees,
+    )

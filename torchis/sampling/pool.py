@@ -1,0 +1,107 @@
+"""Weighted draws from a cheap density."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchis._random import Random
+from torchis._tensors import effective_size
+from torchis.samples import WeightedSamples
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Importance draws from an unnormalised density on the latent space.
+
+    Attributes:
+        latent: The draws, `(n, d)`.
+        log_density: The density's log at each, `(n,)`.
+        log_volume: The log of the volume that each draw stands for, `(n,)`.
+        log_base: The part of `log_density` that tempering leaves alone, `(n,)`: that of uniform priors.
+        mode: The index of the mode that each belongs to, `(n,)`.
+    """
+
+    latent: Tensor
+    log_density: Tensor
+    log_volume: Tensor
+    log_base: Tensor
+    mode: Tensor
+
+    def __len__(self) -> int:
+        return len(self.latent)
+
+    def __getitem__(self, rows: Tensor) -> "Pool":
+        return Pool(*(column[rows] for column in self._columns()))
+
+    @staticmethod
+    def joined(pools: list["Pool"]) -> "Pool":
+        """Independent pools of one density as one, each in proportion to its size."""
+        total = sum(map(len, pools))
+        scaled = [replace(pool, log_volume=pool.log_volume + math.log(len(pool) / total)) for pool in pools]
+        return Pool(*map(torch.cat, zip(*map(Pool._columns, scaled), strict=True)))
+
+    @cached_property
+    def log_evidence(self) -> float:
+        return float(self.log_weights(1.0).logsumexp(0))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.tempered(1.0)
+
+    @cached_property
+    def ess(self) -> float:
+        return effective_size(self.weights)
+
+    @property
+    def error(self) -> float:
+        """A bound on the standard error of `log_evidence`."""
+        return 1 / math.sqrt(self.ess)
+
+    @property
+    def tail_power(self) -> float:
+        """The power that spreads a density over its own tails. In more dimensions a milder one does that."""
+        return 1 / (1 + 2 / math.sqrt(self.latent.shape[1] / 2))
+
+    def log_weights(self, power: float) -> Tensor:
+        """Unnormalised log weights, `(n,)`, for the density raised to `power`."""
+        tempered = power * (self.log_density - self.log_base) + self.log_base
+        return (tempered + self.log_volume).nan_to_num(-1e300, neginf=-1e300)
+
+    def tempered(self, power: float) -> Tensor:
+        """Those weights, normalised."""
+        return self.log_weights(power).softmax(0)
+
+    def widened(self, share: float) -> Tensor:
+        """Weights, `(n,)`, for the density mixed with this `share` of a version that fills its tails."""
+        return (1 - share) * self.weights + share * self.tempered(self.tail_power)
+
+    def reweighted(self, log_density: LogDensity) -> "Pool":
+        """The same draws for another density, so that a comparison of the two has no sampling noise."""
+        return replace(self, log_density=log_density(self.latent))
+
+    def thinned(self, size: int, chances: Tensor, random: Random) -> "Pool":
+        """About `size` distinct draws, kept in proportion to `chances`, `(n,)`, by priority sampling."""
+        if len(self) <= size:
+            return self
+        priorities, rows = (chances / random.uniform(len(self))).topk(size + 1)
+        rows = rows[:-1][chances[rows[:-1]] > 0]
+        kept = (chances[rows] / priorities[-1]).clamp_max(1)
+        return replace(self[rows], log_volume=self.log_volume[rows] - kept.log())
+
+    def divergence(self, other: "Pool") -> float:
+        """The Jeffreys divergence of the Gaussians with the two pools' moments."""
+        a, b = (WeightedSamples(pool.latent, pool.weights) for pool in (self, other))
+        gap, first, second = a.mean - b.mean, a.cov, b.cov
+        pairs = (first, second), (second, first)
+        traces = sum(torch.linalg.solve_ex(p, q + gap.outer(gap)).result.trace() for p, q in pairs)
+        divergence = float(traces) / 2 - len(gap)
+        return max(divergence, 0.0) if math.isfinite(divergence) else math.inf
+
+    def _columns(self) -> tuple[Tensor, ...]:
+        return self.latent, self.log_density, self.log_volume, self.log_base, self.mode

@@ -1,1 +1,0 @@
-"""The pieces of a GP of the log-density around one mode."""

@@ -1,0 +1,1 @@
+"""The pieces of the surrogate that emulates a model's outputs."""

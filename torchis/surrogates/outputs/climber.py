@@ -1,0 +1,166 @@
+"""Where to climb next, to judge by the outputs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchis.climbing.base import Climb, Ground, Hint, Mode
+from torchis.climbing.climber import Climber
+from torchis.climbing.hints import gaps_to_higher, remoteness, scattered_rows, untried
+from torchis.frame import Frame
+from torchis.gp.outputs import Components
+from torchis.parts import RunState
+from torchis.settings import SETTINGS
+from torchis.surrogates.outputs.archive import Archive
+from torchis.surrogates.outputs.ascent import Ascent
+from torchis.surrogates.outputs.climb import OutputClimb
+from torchis.surrogates.outputs.model import OutputModel
+from torchis.surrogates.outputs.newton import derivatives, stencil
+from torchis.values import bulk_depth
+
+_PATH = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)  # Shares of the way from a start to a mode.
+
+
+class OutputClimber(Climber):
+    """Climbs by the outputs while they are usable, and else as `Climber` does."""
+
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self._axes = archive, list(archive.comparison.model_axes)
+        self._survey: tuple[tuple[int, ...], tuple[Tensor, Tensor, bool, bool]] | None = None
+
+    def check_target(self, state: RunState) -> None:
+        """The target has limited its model's parameters already."""
+
+    def start_size(self, state: RunState) -> int:
+        return (
+            len(self._axes) + SETTINGS.extra_output_starts
+            if self._archive.is_usable
+            else super().start_size(state)
+        )
+
+    def check_size(self, state: RunState) -> int:
+        if not self._archive.is_usable:
+            return super().check_size(state)
+        return SETTINGS.least_check_size + len(self._axes) // 2
+
+    def ground(self, state: RunState) -> Ground:
+        return self._archive.ground if self._archive.is_usable else super().ground(state)
+
+    def climb(self, label: str, region: Frame, height: float, alone: bool) -> Climb:
+        if not self._archive.is_usable:
+            return super().climb(label, region, height, alone)
+        return OutputClimb(label, region, height, alone, self._archive)
+
+    def hint(self, modes: Sequence[Mode], ground: Ground, tried: Tensor, state: RunState) -> Hint:
+        """Start behind a fold of the outputs. If they bend much, start anywhere; often, if the fit is poor."""
+        if not self._archive.is_usable:
+            return super().hint(modes, ground, tried, state)
+        rows, k = scattered_rows(modes, ground, state), len(self._axes)
+        rows = rows[untried(ground.latent[rows], tried)]
+        if not len(rows):
+            return Hint()
+        best = max(modes, key=lambda mode: mode.height)
+        model = self._global_model(best)
+        folds = torch.stack([_fold(model, ground.latent[rows], mode) for mode in modes]).amin(0)
+        residuals = model.regression.left_out()[0].norm(dim=1) / model.regression.targets.norm(
+            dim=1
+        ).clamp_min(1e-300)
+        remote = model.regression.inputs.norm(dim=1) > SETTINGS.neighbourhood
+        bent = bool(remote.any()) and float(residuals[remote].median()) > SETTINGS.bent_outputs
+        poor = bent and self._lack_of_fit(best, model)
+        if __debug__ and __import__("os").environ.get("DBG"):
+            print("hint", float(residuals[remote].median()), float(folds.max()), poor)
+        gaps = gaps_to_higher(rows, ground.latent[:, self._axes], ground.heights)
+        folded = folds > SETTINGS.notable_fold
+        if not (bent or folded.any()):
+            return Hint()
+        merit = remoteness(gaps, ground.latent[rows][:, self._axes])
+        high = ground.heights[rows] >= ground.heights[rows].quantile(SETTINGS.lowest_starts)
+        pick = (
+            folds.argmax()
+            if (folded.any() and len(tried) % 2) or not bent
+            else merit.where(high, -torch.inf).argmax()
+        )
+        radius = min(float(gaps[pick]), SETTINGS.output_restart_radius * math.sqrt(k))
+        returns = SETTINGS.poor_fit_returns if poor else 1
+        return Hint(bent, int(rows[pick]), radius, returns, returns * SETTINGS.output_patience * (k + 1))
+
+    def late_hint(self, frames: Sequence[Frame], ground: Ground, tried: Tensor, state: RunState) -> Hint:
+        return Hint() if self._archive.is_usable else super().late_hint(frames, ground, tried, state)
+
+    def recall(self, row: int, ground: Ground, state: RunState) -> Mode | None:
+        """The mode that the runs so far already lead to from this row, if they show it well."""
+        if not self._archive.is_usable:
+            return super().recall(row, ground, state)
+        centre, runs, k = ground.latent[row], self._archive.runs, len(self._axes)
+        gaps = (runs.latent - centre)[:, self._axes].norm(dim=1).sort().values
+        if len(gaps) <= SETTINGS.points_per_shape * (k + 1):
+            return None
+        radius = max(float(gaps[SETTINGS.points_per_shape * (k + 1)]), SETTINGS.smallest_region)
+        model = OutputModel(self._archive.comparison, self._archive.origin(centre))
+        model.learn(runs, centre, torch.full_like(centre[self._axes], radius))
+        peak = Ascent(model, state.target.prior).from_(centre, radius, None)
+        sure = model.joint(peak.frame.centre[None])[1].sqrt() < SETTINGS.arrival_sd
+        near = (
+            peak.gain < bulk_depth(state.dim)
+            or model.origin.offsets(peak.frame.centre[None])[0, self._axes].norm()
+            < SETTINGS.long_step * radius
+        )
+        return Mode(peak.frame.flattened(()), peak.height) if sure and near else None
+
+    def _global_model(self, best: Mode) -> OutputModel:
+        """A model over the whole prior, from runs that are spread evenly."""
+        runs, centre = self._archive.runs, best.frame.centre
+        latent = runs.latent[:, self._axes]
+        distance, rows = (latent - centre[self._axes]).norm(dim=1), []
+        rows.append(distance.argmin())
+        for _ in range(min(len(latent), SETTINGS.least_runs * 2 * (len(self._axes) + 6)) - 1):
+            if distance.max() < SETTINGS.neighbourhood / 2:
+                break
+            rows.append(distance.argmax())
+            distance = distance.minimum((latent - latent[rows[-1]]).norm(dim=1))
+        index = torch.stack(rows)
+        model = OutputModel(self._archive.comparison, self._archive.origin(centre))
+        extent = torch.full_like(latent[0], math.sqrt(len(self._axes)))
+        model.learn(runs[index], centre, extent, quick=True)
+        return model
+
+    def _lack_of_fit(self, best: Mode, model: OutputModel) -> bool:
+        """Whether the main ways in which the outputs vary could raise the likelihood by more than chance.
+
+        This is a score test. If it passes, the residuals look like noise and no mode can be much higher.
+        """
+        runs, comparison = self._archive.runs, self._archive.comparison
+        row = runs.heights.argmax()
+        offsets = torch.nn.functional.normalize(runs.outputs - runs.outputs[row], eps=1e-300)
+        far = (runs.latent - runs.latent[row])[:, self._axes].norm(dim=1) > SETTINGS.neighbourhood
+        if not far.any():
+            return False
+        basis = Components.of(offsets[far], 0 * offsets[0]).basis
+        count = min(len(basis), len(self._axes) + SETTINGS.tested_directions, max(offsets.shape[1] // 2, 1))
+        score = comparison.restricted(runs.outputs[row], basis[:count])
+        step = 1e-4 * (runs.outputs[far] - runs.outputs[row]).norm(dim=1).median()
+        moves = step * stencil(basis[:count, 0])
+        gradient, hessian = derivatives(score(moves, runs.latent[row].expand(len(moves), -1)), count)
+        curvatures, vectors = torch.linalg.eigh(hessian)
+        statistic = float(
+            (
+                (gradient @ vectors).square()
+                / curvatures.abs().clamp_min(1e-9 * curvatures.abs().max() + 1e-300)
+            ).sum()
+        )
+        if __import__("os").environ.get("DBG"):
+            print("  lof", statistic, count, offsets.shape[1])
+        return statistic > count + 2 * math.sqrt(2 * count)
+
+
+def _fold(model: OutputModel, starts: Tensor, mode: Mode) -> Tensor:
+    """How many times farther from the mode's the outputs get on the way there than each start's are, `(n,)`."""
+    origin = model.origin
+    ends = origin.offsets(starts), origin.offsets(mode.frame.centre[None])
+    path = ends[0].lerp(ends[1], starts.new_tensor(_PATH)[:, None, None])
+    scores = model.regression.mean(model.inputs(path.flatten(0, 1))).unflatten(0, path.shape[:2])
+    distances = (scores - scores[-1]).norm(dim=2)
+    return distances.amax(0) / distances[0].clamp_min(1e-300)

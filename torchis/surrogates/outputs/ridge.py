@@ -1,0 +1,127 @@
+"""Coordinates in which a thin, curved ridge is straight.
+
+The map is that of randomise-then-optimise (Bardsley, Solonen, Haario and Laine, *Randomize-then-Optimize: A
+Method for Sampling from Posterior Distributions in Nonlinear Inverse Problems*). A point is sent to where the
+linearised model would have to be to fit the data as the real one does there.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchis.frame import Frame
+from torchis.settings import SETTINGS
+from torchis.surrogates.outputs.ascent import Ascent
+from torchis.surrogates.outputs.model import OutputModel
+
+_NEWTON_STEPS = 10
+_SOLVED = 0.02  # In sds.
+_CHUNK_ENTRIES = 2**21
+_STEP, _SCORE_STEP = 0.05, 1e-3  # Of the differences, in sds.
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """A `Chart` for one mode of a model of the outputs.
+
+    Attributes:
+        model: That model, which must not learn while the chart is in use.
+        frame: The Laplace approximation at the model's centre.
+        coefficients: Of the GP, for the shift of the model's axes that its outputs stand for, `(n, k)`.
+        level: That shift at the centre, `(k,)`.
+        rest: What it lacks of the identity there, `(k, k)`: the share of each direction that the prior fixes.
+    """
+
+    model: OutputModel
+    frame: Frame
+    coefficients: Tensor
+    level: Tensor
+    rest: Tensor
+
+    @classmethod
+    def of(cls, ascent: Ascent, frame: Frame) -> "Ridge | None":
+        """The chart around the Laplace approximation `frame`, unless the model is all but linear there."""
+        model, centre, axes = ascent.model, frame.centre, ascent.model.axes
+        scores, slopes = model.scores(centre[None]), model.slopes(model.origin.offsets(centre[None])[0])
+        precision = (frame.inverse.T @ frame.inverse)[axes][:, axes]
+        values, vectors = torch.linalg.eigh(precision)
+        root = vectors * values.clamp_min(1e-300).rsqrt()
+        # How the gradient along each axis answers to each score, by mixed differences.
+        moves = slopes[:, axes] @ root
+        step = _SCORE_STEP * float(torch.linalg.matrix_norm(moves, 2)) + 1e-300
+        used = min(scores.shape[1], SETTINGS.ridge_scores + len(axes))
+        nudges = step * torch.ones_like(scores[0]).diag()[:used]
+        trials = scores + torch.cat([moves.T, -moves.T])[:, None] * _STEP + torch.cat([nudges, -nudges])
+        found = model.score(trials.flatten(0, 1), centre.expand(trials.shape[0] * trials.shape[1], -1))
+        mixed = found.reshape(2, len(axes), 2, used).diff(dim=0).diff(dim=2)[0, :, 0].nan_to_num(0, 0, 0)
+        gain = -root @ mixed / (4 * _STEP * step)
+        identity = torch.ones_like(values).diag()
+        level, rest = gain @ scores[0, :used], identity - gain @ slopes[:used, axes]
+        ridge = cls(model, frame, model.regression.coefficients[:, :used] @ gain.T, level, rest)
+
+        sides = 2 * torch.linalg.svd(frame.root).Vh
+        sides = torch.cat([sides, -sides])
+        bends = (
+            frame.root.new_zeros(())
+            + (ridge._straightened(sides @ frame.root.T) @ frame.inverse.T - sides).norm(dim=1).max()
+        )
+        return ridge if bends > SETTINGS.notable_bend else None
+
+    def local(self, latent: Tensor) -> Tensor:
+        return (self._straightened(self.frame.offsets(latent)) @ self.frame.inverse.T).clamp(
+            -self._rim, self._rim
+        )
+
+    def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        offsets, log_determinant = self._solve(local)
+        latent, log_jacobian = self.frame.place(offsets @ self.frame.inverse.T)
+        return latent, log_jacobian + log_determinant
+
+    def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        local = self.local(latent)
+        offsets, log_determinant = self._solve(local)
+        # Where the map folds, Newton's method finds only one of the points that share an image.
+        same = ((offsets - self.frame.offsets(latent)) / self.frame.root.norm(dim=1)).abs().amax(
+            1
+        ) < 5 * _SOLVED
+        return local, (self.frame.log_jacobian(latent) + log_determinant).where(same, -torch.inf)
+
+    @property
+    def _rim(self) -> float:
+        """The chart ends here, so that the many points far off the ridge need no solving."""
+        return SETTINGS.ridge_rim + math.sqrt(len(self.frame.centre))
+
+    def _inputs(self, offsets: Tensor) -> Tensor:
+        return self.model.inputs(offsets + self.model.origin.offsets(self.frame.centre[None]))
+
+    def _straightened(self, offsets: Tensor) -> Tensor:
+        axes, straight = self.model.axes, offsets.clone()
+        shift = self.model.regression.mean(self._inputs(offsets), self.coefficients)
+        straight[:, axes] = shift - self.level + offsets[:, axes] @ self.rest.T
+        return straight
+
+    def _solve(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """The offsets that map to `local`, and the map's log determinant: `-inf` where none were found."""
+        size = max(_CHUNK_ENTRIES // (len(self.coefficients) + len(self.rest) ** 2), 64)
+        solved = [self._newton(chunk) for chunk in local.split(size)]
+        return torch.cat([offsets for offsets, _ in solved]), torch.cat([volumes for _, volumes in solved])
+
+    def _newton(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        model, axes, goal = self.model, self.model.axes, local @ self.frame.root.T
+        offsets, log_determinant = goal.clone(), torch.full_like(local[:, 0], -torch.inf)
+        rows = (local.norm(dim=1) < self._rim).nonzero()[:, 0]
+        extent = 3 * self.frame.root[axes].norm(dim=1)
+        for _ in range(_NEWTON_STEPS):
+            if not len(rows):
+                break
+            gap = goal[rows] - self._straightened(offsets[rows])
+            slopes = model.regression.slopes(self._inputs(offsets[rows]), self.coefficients) @ model.metric
+            factors, pivots, _ = torch.linalg.lu_factor_ex(slopes + self.rest)
+            done = (gap @ self.frame.inverse.T).norm(dim=1) < _SOLVED
+            log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
+            rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
+            steps = steps.nan_to_num(0, 0, 0)
+            offsets[rows[:, None], axes] += steps / (steps / extent).abs().amax(1, keepdim=True).clamp_min(1)
+        return offsets, log_determinant
