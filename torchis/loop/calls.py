@@ -73,7 +73,7 @@ class ParallelCalls(Calls):
         self, target: Target, keep: Keep, workers: Workers, time_limit: float | None, lockstep: bool
     ) -> None:
         super().__init__(copy.copy(target), keep)
-        self._target.log_likelihood = self._remote = on_workers(target.log_likelihood, workers, time_limit)
+        self._target.function = self._remote = on_workers(target.function, workers, time_limit)
         self._lockstep, self._size, self._room = lockstep, self._remote.size, True
         self._changed, self._pace = threading.Condition(), Pace()
         self._numbers = itertools.count()
