@@ -24,7 +24,7 @@ def forward_target():
     return torchis.ForwardTarget(model, PRIOR, data=[1.0, 2.0, 0.4], noise=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:The stored run chose other points")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_checkpoint_in_format_1_resumes():
     loop = torchis.methods.default(forward_target())
     loop.load_state_dict(torch.load(FIXTURES / "format_1/checkpoint.pt", weights_only=True))
@@ -42,15 +42,19 @@ def test_a_checkpoint_in_format_2_resumes():
     assert len(calls) == 350
 
 
-def test_an_emulator_in_format_1_predicts():
-    emulator = torchis.ForwardEmulator.load(FIXTURES / "format_1/emulator.npz")
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_a_saved_emulator_predicts(folder):
+    emulator = torchis.ForwardEmulator.load(FIXTURES / folder / "emulator.npz")
     assert emulator([1.0, 1.0, 0.4, 0.6]).tolist() == pytest.approx([1.0, 2.0, 0.4], abs=0.01)
 
 
-def stored(state):
-    """The folder and name of every stored run in this state."""
-    found = sorted(FIXTURES.glob(f"format_*/*_{state}"))
-    return [pytest.param(f, f.name.removesuffix(f"_{state}"), id=f"{f.parent.name}-{f.name}") for f in found]
+def stored(*states):
+    """Every stored run in these states. Those whose steps can still be repeated come again as if not."""
+    for folder in sorted(f for state in states for f in FIXTURES.glob(f"format_*/*_{state}")):
+        name, label = folder.name.rpartition("_")[0], f"{folder.parent.name}-{folder.name}"
+        yield pytest.param(folder, name, False, id=label)
+        if folder.parent.name == "format_1" and name in ("bis", "radis", "ais"):
+            yield pytest.param(folder, name, True, id=f"{label}-diverging")
 
 
 def check_against_the_unbroken_run(result, folder, name, errors):
@@ -64,20 +68,17 @@ def check_against_the_unbroken_run(result, folder, name, errors):
     return old["calls"]
 
 
-@pytest.fixture(params=["as it comes", "diverging"])
-def _either_arithmetic(request, name, monkeypatch):
-    """A later release or another machine may choose other points at any step. Here it is at the first."""
-    if request.param == "diverging":
-        if name.startswith("sample"):
-            pytest.skip("The default method has changed since these were written, so it diverges anyway.")
+@pytest.fixture
+def reopened(folder, name, diverging, tmp_path, monkeypatch):
+    if diverging:
         monkeypatch.setattr("torchis.loop.adaptive.same_points", lambda *_: False)
+    return open_run(name, shutil.copytree(folder, tmp_path / "run"))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.usefixtures("_either_arithmetic")
-@pytest.mark.parametrize(("folder", "name"), stored("finished"))
-def test_a_finished_run_reopens_with_no_call(folder, name, tmp_path):
-    loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))
+@pytest.mark.parametrize(("folder", "name", "diverging"), list(stored("finished")))
+def test_a_finished_run_reopens_with_no_call(folder, name, reopened):
+    loop, calls = reopened
     result = loop.run()
     assert (len(calls), result.num_evaluations) == (
         0,
@@ -86,10 +87,9 @@ def test_a_finished_run_reopens_with_no_call(folder, name, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.usefixtures("_either_arithmetic")
-@pytest.mark.parametrize(("folder", "name"), stored("halfway") + stored("pending"))
-def test_an_unfinished_run_ends_about_as_soon_as_an_unbroken_one(folder, name, tmp_path):
-    loop, calls = open_run(name, shutil.copytree(folder, tmp_path / "run"))
+@pytest.mark.parametrize(("folder", "name", "diverging"), list(stored("halfway", "pending")))
+def test_an_unfinished_run_ends_about_as_soon_as_an_unbroken_one(folder, name, reopened):
+    loop, calls = reopened
     before, pending = loop.num_evaluations, loop.pending
     result = loop.run()
     assert len(pending) > 0

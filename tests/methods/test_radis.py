@@ -175,3 +175,14 @@ def test_no_finite_value_ends_in_advice():
 def test_limits_and_bad_options_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         radis(normal(dim=options.pop("dim", 2)), **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_too_few_points_for_a_long_tail_are_doubted(seed):
+    # The product is known well, so a small rate leaves room for a far larger amount.
+    def model(x):
+        return [x[0] * x[1], x[1]]
+
+    target = torchis.ForwardTarget(model, [(0, 40), (0, 3)], [2.0, 1.0], noise=[0.2, 0.3])
+    result = radis(target, inner_size=2000, seed=seed).run(70)
+    assert [doubt.name for doubt in result.doubts] == ["missed_tail"]

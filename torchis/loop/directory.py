@@ -104,7 +104,7 @@ class Directory:
     def forget_what_calls_change(self) -> None:
         """What the likelihood alters as it runs, such as a count of its calls, is no part of its identity."""
         if self._journal is not None and self._called:
-            now = likelihood_fingerprint(self._target.log_likelihood)
+            now = likelihood_fingerprint(self._target.function)
             if altered := differences(self._fingerprint, now):
                 self._fingerprint = self._fingerprint | dict.fromkeys(altered)
                 self.record.events.append(Event("likelihood", self._num_read, detail=self._fingerprint))
@@ -113,7 +113,7 @@ class Directory:
 
     def _compare_likelihoods(self) -> None:
         assert self._journal is not None
-        self._fingerprint = likelihood_fingerprint(self._target.log_likelihood)
+        self._fingerprint = likelihood_fingerprint(self._target.function)
         # Of each time that the run was opened, the last fingerprint counts, if any value came of it.
         events = [event for event in self.record.events if event.kind == "likelihood"]
         earlier = {event.seen: event.detail for event in events if event.seen < self._num_read}

@@ -67,7 +67,7 @@ def radis(
     """
     check_target(target)
     forward = isinstance(target, ForwardTarget)
-    unbounded = any(isinstance(b, Bijected) and b.log_density is None for b in target.prior.blocks.values())
+    unbounded = any(isinstance(b, Bijected) and b.log_pdf is None for b in target.prior.blocks.values())
     if surrogate is None:
         surrogate = ForwardSurrogate() if forward else NearestNeighbours(growing_support=unbounded)
     proposal = DeepImportance(

@@ -10,18 +10,22 @@ from torch import Tensor
 
 from torchis._random import Random
 from torchis._tensors import log_mean_exp, log_standard_normal
+from torchis.frame import Frame
 from torchis.parts import RunState
+from torchis.sampling.adaptive import Sampler
 from torchis.sampling.densities import StudentMixture
 from torchis.sampling.kernels import Kernels, weighted_root
+from torchis.sampling.pool import Pool
+from torchis.settings import SETTINGS
 
 Auxiliary = Literal["prior", "box", "adaptive"]
 Emulator = Callable[[Tensor], Tensor]
 
 _CARRIED_SHARE = 0.1  # Of each layer's density, so that a poor emulator hides nothing from the next.
 _KERNELS = 512
-_TEMPERING_DRAWS = 1000
-_TEMPERING_SIZE = 150
-_POWERS = 64
+_EXPLORING_DRAWS = 4000  # Enough to measure a kurtosis.
+_FITTING_DRAWS = 1000
+_MOST_FITS = 6  # Of a few rounds each: enough to narrow down from the prior by many decades.
 
 
 @dataclass(frozen=True)
@@ -99,23 +103,20 @@ def inner_sample(layers: Sequence[tuple[Emulator, int]], source: Source, random:
     return cloud
 
 
-def tempered_fit(emulator: Emulator, state: RunState) -> StudentMixture:
-    """A Student-t fitted to rising powers of the emulated likelihood, mixed with where it began."""
+def explored(emulator: Emulator, cloud: Cloud, random: Random) -> Pool:
+    """Draws from the emulator that also follow the ridges and tails which `cloud` may have missed."""
+    identity = torch.eye(cloud.latent.shape[1], dtype=cloud.latent.dtype, device=cloud.latent.device)
+    frame = Frame(0 * identity[0], identity).fitted(cloud.latent, cloud.weights)
+    sampler, pool = Sampler.around([frame]).settle(emulator, _EXPLORING_DRAWS, random)
+    return sampler.converge(emulator, _EXPLORING_DRAWS / 2, random, pool)[1]
+
+
+def fitted_mixture(emulator: Emulator, state: RunState) -> StudentMixture:
+    """Student-t densities fitted to the emulator. They start from the prior, and keep a part as wide."""
     identity = torch.eye(state.dim, dtype=torch.float64, device=state.device)
-    fit = start = StudentMixture.single(0 * identity[0], identity, degrees=8)
-    powers = 0.7 ** torch.arange(_POWERS, dtype=torch.float64, device=state.device)
-    while len(powers):
-        latent = fit.sample(_TEMPERING_DRAWS, state.random)
-        log_prior = log_standard_normal(latent)
-        log_likelihood = emulator(latent) - log_prior
-        if not log_likelihood.isfinite().any():
+    sampler = Sampler.around([Frame(0 * identity[0], identity)])  # Its coordinates are the latent ones.
+    for _ in range(_MOST_FITS):
+        sampler, pool = sampler.settle(emulator, _FITTING_DRAWS, state.random)
+        if pool.ess > SETTINGS.least_efficiency * len(pool) or not pool.log_density.isfinite().any():
             break
-        weights = (powers[:, None] * log_likelihood + log_prior - fit.log_prob(latent)).softmax(1)
-        # The highest power that leaves enough effective draws, or else the next one up.
-        bearable = weights.square().sum(1) < 1 / _TEMPERING_SIZE
-        bearable[-1] = True
-        step = int(bearable.int().argmax())
-        root = weighted_root(latent, weights[step], fit.roots[0], 1)
-        fit, powers = StudentMixture.single(weights[step] @ latent, root, fit.degrees), powers[:step]
-    means, roots = torch.cat([fit.means, start.means]), torch.cat([fit.roots, start.roots])
-    return StudentMixture(means.new_tensor([0.75, 0.25]), means, roots, fit.degrees)
+    return sampler.sources[0][0].mixture

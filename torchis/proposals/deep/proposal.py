@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import get_args
 
 import torch
@@ -18,10 +19,10 @@ from torchis.proposals.deep.inner import (
     Cloud,
     Source,
     StandardNormal,
+    fitted_mixture,
     inner_sample,
-    tempered_fit,
 )
-from torchis.proposals.deep.review import reviewed
+from torchis.proposals.deep.review import reviewed, tail_doubts
 from torchis.proposals.deep.stage import Defended, Resampled
 from torchis.proposals.from_prior import FromPrior
 from torchis.proposals.population import LAIS
@@ -49,7 +50,7 @@ class DeepImportance(Proposal):
         share: The defensive part of each stage: a number, a `(first, last)` pair that goes half of the way
             in ten stages, or a function of the number of stages so far.
         auxiliary: What the inner layer draws from: the `"prior"`; the `"box"` around the points so far;
-            or an `"adaptive"` Student-t fitted to the surrogate, for a posterior that the prior seldom hits.
+            or an `"adaptive"` mixture fitted to the surrogate, for a posterior that the prior seldom hits.
         bandwidth: If positive, resample through Gaussian kernels of this many times Scott's width, so that
             no point is repeated.
         layers: Further `(surrogate, evaluations)` pairs that the inner sample passes through first, in order.
@@ -164,7 +165,8 @@ class DeepImportance(Proposal):
 
     def review(self, estimate: Estimate, state: RunState) -> Estimate:
         cloud, source = self._inner_sample(state)
-        return reviewed(estimate, cloud, boxed=isinstance(source, Box), defended=bool(self._defended))
+        estimate = reviewed(estimate, cloud, boxed=isinstance(source, Box), defended=bool(self._defended))
+        return estimate if estimate.doubts else replace(estimate, doubts=tail_doubts(estimate, cloud, state))
 
     def _start_stage(self, latent: Tensor, density: Density, state: RunState) -> None:
         """Queue the defensive draws, with all but their share replaced by draws from the emulator."""
@@ -198,7 +200,7 @@ class DeepImportance(Proposal):
         layers = [*zip(self._layers(), self._layer_sizes, strict=True), (state.surrogate, self.inner_size)]
         source: Source = StandardNormal(state.dim)
         if self.auxiliary == "adaptive":
-            source = tempered_fit(layers[0][0], state)
+            source = fitted_mixture(layers[0][0], state)
         elif self.auxiliary == "box":
             history, chain = state.history, self.defensive
             # The steps that a chain rejected lie far out, and would swell the box many times over.

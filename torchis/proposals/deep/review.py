@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchis.diagnostics.verdict import Doubt
 from torchis.estimate import Estimate
-from torchis.proposals.deep.inner import Cloud
+from torchis.parts import RunState
+from torchis.proposals.deep.inner import Cloud, explored
 
 _LEAST_SIZE = 20
 _WIDEST_GAP = 1.0  # Past this gap in log evidence, the mixture weights' bias tends to exceed their error.
+_WORST_SD_ERROR = 0.18  # Relative. Twenty points, the fewest that pass, have 0.16 for a Gaussian.
+_LEAST_SD = 0.7  # Of the emulator's. A coarse emulator is too wide by up to a tenth.
 
 
 def reviewed(estimate: Estimate, cloud: Cloud, *, boxed: bool, defended: bool) -> Estimate:
@@ -38,6 +41,33 @@ def reviewed(estimate: Estimate, cloud: Cloud, *, boxed: bool, defended: bool) -
         doubts.append(Doubt("undefended_support", reason, "Give the defensive part a `share` above zero."))
     figures = {"emulator_log_evidence": cloud.log_integral, "inner_ess": inner}
     return replace(estimate, doubts=tuple(doubts), diagnostics={**estimate.diagnostics, **figures})
+
+
+def tail_doubts(estimate: Estimate, cloud: Cloud, state: RunState) -> tuple[Doubt, ...]:
+    """Whether the weighted points are as wide as the emulator's posterior, and enough for its tails."""
+    assert state.surrogate is not None
+    pool, evaluated = explored(state.surrogate, cloud, state.random), estimate.evaluated
+    variance, kurtosis = _spread(pool.latent, pool.weights)
+    own, _ = _spread(state.target.prior.to_latent(evaluated.points), evaluated.weights)
+    ratio, error = (own / variance).sqrt(), ((kurtosis - 1) / (4 * evaluated.ess)).sqrt()
+    if ratio.min() < _LEAST_SD:
+        reason = f"The weighted points have only {ratio.min():.0%} of an sd that the emulator shows."
+    elif error.max() > _WORST_SD_ERROR:
+        reason = (
+            f"The emulator shows a long tail, for which {evaluated.ess:.0f} effective points are too few: "
+            f"an sd is uncertain by {error.max():.0%}."
+        )
+    else:
+        return ()
+    return (Doubt("missed_tail", reason, "Raise the budget, or use `torchis.sample`."),)
+
+
+def _spread(latent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance and kurtosis along each axis, `(d,)`. In the latent space both exist."""
+    latent = latent.nan_to_num(0, 0, 0)
+    squares = (latent - weights @ latent).square()
+    variance = weights @ squares
+    return variance, weights @ (squares / variance).square()
 
 
 def _distinct_size(points: Tensor, weights: Tensor) -> float:
