@@ -445,6 +445,16 @@ def test_threads_take_turns_at_the_function():
     np.testing.assert_allclose(history.log_likelihood, exact(history.points))
 
 
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_the_targets_own_log_likelihood_can_be_told(vectorized):
+    model = (lambda points: [table(x) for x in points]) if vectorized else table
+    loop = loop_of(target := ForwardTarget(model, BOX, DATA, SDS, vectorized=vectorized))
+    points = loop.ask(2).numpy()
+    loop.tell(points, target.log_likelihood(points) if vectorized else [*map(target.log_likelihood, points)])
+    np.testing.assert_allclose(loop.history.log_likelihood, exact(loop.history.points))
+    np.testing.assert_allclose(loop.history.derived["output"], [table(x) for x in points])
+
+
 def test_a_vectorised_model_may_return_data_sets():
     def model(points):
         tables = np.stack([table(x) for x in points])

@@ -106,6 +106,7 @@ class Target:
 
     @property
     def log_likelihood(self) -> Callable[[Any], Any]:
+        """The function that was given."""
         return self.function
 
     @log_likelihood.setter

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchis.targets.comparison import Labels
 from torchis.targets.forward.form import check_size
 from torchis.targets.forward.matching import positions
-from torchis.targets.forward.trees import Array, Axis, Tree, flat, read_tree
+from torchis.targets.forward.trees import Array, Axis, Tree, flat, is_positional, read_tree
 
 
 class Data:
@@ -47,6 +47,13 @@ class Data:
         if matched is None or matched[0] is not outputs:
             matched = self._matched = outputs, positions(outputs, self.tree)
         return matched[1]
+
+    def check_like(self, earlier: "Data") -> None:
+        """Two arrays that go by position cannot both fit one model unless they are of one size."""
+        if is_positional(self.tree) and is_positional(earlier.tree) and self.tree.size != earlier.tree.size:
+            raise ValueError(
+                f"The model gives {earlier.tree.size} values, but there are {self.tree.size} new data."
+            )
 
     def with_gaps(self, values: Tensor) -> Tensor:
         """Values for the data that are present, `(n, m)`, as `(n, k)` with NaN at the gaps."""

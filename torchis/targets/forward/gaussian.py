@@ -38,7 +38,7 @@ class GaussianComparison(ForwardComparison):
         self._counts = self._members.sum(0)[1:]
         self._root = root.where(root > 0, 1.0) if noise.unknown else root
         scales = self._root if root.ndim == 1 else root.diagonal()
-        self.log_normaliser = -float(scales.log().sum()) - len(root) * _LOG_ROOT_TWO_PI
+        self._log_normaliser = -float(scales.log().sum()) - len(root) * _LOG_ROOT_TWO_PI
 
     @property
     def scale(self) -> Tensor | None:
@@ -51,24 +51,20 @@ class GaussianComparison(ForwardComparison):
 
     def score(self, rows: Tensor, nuisance: Tensor, lenient: bool) -> Scores:
         outputs = self.counted(rows)
-        values = self.of_residuals(self.residuals(outputs), self._members, nuisance)
+        values = self.of_residuals(self._residuals(outputs), self._members, nuisance)
         return Scores(values.masked_fill(outputs.isnan().any(1), torch.nan))
 
     def log_likelihood(self, outputs: Tensor, latent: Tensor) -> Tensor:
-        return self.of_residuals(self.residuals(outputs), self._members, self.nuisance_values(latent))
+        return self.of_residuals(self._residuals(outputs), self._members, self.nuisance_values(latent))
 
     def restricted(self, offset: Tensor, basis: Tensor) -> "_Projected":
         # A QR keeps the digits that a Gram matrix would lose where the fit is close.
-        whitened = torch.cat([self._whiten(basis), self.residuals(offset[None])]).T
+        whitened = torch.cat([self._whiten(basis), self._residuals(offset[None])]).T
         members = self._members.to(offset)
         factors = [torch.linalg.qr(whitened[group], mode="r").R for group in members.T.bool()]
         groups = torch.eye(len(factors), dtype=offset.dtype, device=offset.device)
         spans = [row.expand(len(factor), -1) for row, factor in zip(groups, factors, strict=True)]
         return _Projected(self, torch.cat(factors).T, torch.cat(spans))
-
-    def residuals(self, outputs: Tensor) -> Tensor:
-        """Outputs less the data, `(n, m)`, in units of the noise where that is known."""
-        return self._whiten(outputs.reshape(len(outputs), len(self._values)) - self._values.to(outputs))
 
     def of_residuals(self, residuals: Tensor, members: Tensor, sds: Tensor) -> Tensor:
         """The log-likelihood, given which residuals have each of the unknown `sds`, `(n, j)`."""
@@ -76,7 +72,7 @@ class GaussianComparison(ForwardComparison):
         misfit = sums[:, 0]
         if self.noise.unknown:
             misfit = misfit + (sums[:, 1:] / sds / sds + 2 * self._counts.to(sds) * sds.log()).sum(1)
-        return (self.log_normaliser - 0.5 * misfit).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return (self._log_normaliser - 0.5 * misfit).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def pointwise(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
         if self._root.ndim > 1:
@@ -105,6 +101,10 @@ class GaussianComparison(ForwardComparison):
                 "complex data."
             ) from None
         return Runs(trees[0], np.stack([flat(one) for one in trees]))
+
+    def _residuals(self, outputs: Tensor) -> Tensor:
+        """Outputs less the data, `(n, m)`, in units of the noise where that is known."""
+        return self._whiten(outputs - self._values.to(outputs))
 
     def _whiten(self, offsets: Tensor) -> Tensor:
         root = self._root.to(offsets)

@@ -20,7 +20,6 @@ from torchis.targets.forward.gaussian import GaussianComparison
 from torchis.targets.forward.matching import has_keys
 from torchis.targets.forward.noise import Noise
 from torchis.targets.forward.runs import as_pair, one_run, read_many, stored_runs
-from torchis.targets.forward.trees import is_positional
 from torchis.targets.prior import Prior, count_entries, read_prior
 from torchis.targets.returns import Refusal
 from torchis.targets.target import Target, holds_torch
@@ -103,9 +102,10 @@ class ForwardTarget(Target):
     def data(self) -> Tensor | None:
         return self.comparison.fingerprint if isinstance(self.comparison, GaussianComparison) else None
 
-    @property
-    def _observation(self) -> Any:
-        return self.comparison
+    @property  # type: ignore[misc]
+    def log_likelihood(self) -> Callable[[Any], Any]:
+        """The model and the comparison as one function, whose return `tell` takes."""
+        return self._run_and_score
 
     def with_data(
         self,
@@ -129,14 +129,8 @@ class ForwardTarget(Target):
             data = data or old.data
         if nuisance is not None or (noise is not None and noise is not getattr(old, "noise", None)):
             other._nuisance = nuisance, None
-        if (
-            data
-            and old.data
-            and is_positional(data.tree)
-            and is_positional(old.data.tree)
-            and (m := old.data.tree.size) != data.tree.size
-        ):
-            raise ValueError(f"The model gives {m} values, but there are {data.tree.size} new data.")
+        if data and old.data:
+            data.check_like(old.data)
         other._compare(copy.copy(old.form), data, noise, log_likelihood)
         return other
 
@@ -218,6 +212,11 @@ class ForwardTarget(Target):
         if isinstance(self.comparison, FunctionComparison) and refused.any():
             return refused & self._has_outputs(evaluations)
         return refused
+
+    def _run_and_score(self, argument: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        made = self.evaluate(self.layout.rows(argument))
+        derived = {name: values if self.vectorized else values[0] for name, values in made.derived.items()}
+        return made.log_likelihood.masked_fill(made.failed, torch.nan), derived
 
     def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
         batches = read_many(returned, len(points)) if self.vectorized else [one_run(returned)]
