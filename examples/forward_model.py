@@ -56,5 +56,5 @@ torchis.ForwardEmulator(result).save("output/pendulum.npz")
 emulator = torchis.ForwardEmulator.load("output/pendulum.npz")
 error = abs(emulator([1.2, 0.5]).numpy() - swing(first)).max()
 print(
-    f"output/pendulum.npz holds {len(emulator.points)} runs. At a new point it is off by {error:.4f} radians."
+    f"output/pendulum.npz holds {len(emulator.points)} runs. At a new point it is off by {error:.1g} radians."
 )
