@@ -13,6 +13,7 @@ from torchis.loop.record import Record
 from torchis.parts import Feature, RunState
 from torchis.proposals import Proposal
 from torchis.samples import WeightedSamples
+from torchis.values import full_depth
 from torchis.weights import WeightSolver
 
 STALLED = Doubt(
@@ -48,7 +49,7 @@ def answer(
         nothing = WeightedSamples(history.points[:0])
         doubt = _NO_VALUES if not len(history) else _ALL_FAILED if history.failed.all() else NO_FINITE_VALUE
         return Estimate(nothing, nothing, math.nan, math.nan, (doubt,))
-    weighed = proposal.weighable(state) if hasattr(proposal, "weighable") else history
+    weighed = proposal.weighable(state)
     if state.surrogate is not None and Feature.SCORE in solver.needs:
         weighed = replace(weighed, score=state.surrogate.score(weighed.latent))
     estimate = proposal.review(solver.estimate(weighed), state)
@@ -72,8 +73,7 @@ def _overlooked(state: RunState) -> tuple[Doubt, ...]:
     if given.all() or not given.any():
         return ()
     lead = history.log_density[given].max() - history.log_density[~given].max()
-    # A Gaussian holds no mass worth counting further than this below its top.
-    if not lead > state.dim / 2 + 5 * math.sqrt(state.dim / 2) + 5 + 3 * history.noise.max():
+    if not lead > full_depth(state.dim) + 3 * history.noise.max():
         return ()
     reason = f"A given point's log-density is {lead:.3g} above that of any point that this run chose."
     remedy = "Check that its value is of this likelihood. Then run on, or use `sample`, which climbs from it."

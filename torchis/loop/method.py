@@ -95,7 +95,8 @@ def stores_options(build: Callable[Options, Loop]) -> Callable[Options, Loop]:
         method = Method(
             build.__name__, options, objects, tuple(name for name in objects if name not in given)
         )
-        return build(*args, **taken | given | keywords | {"method": method})
+        everything: dict[str, Any] = taken | given | keywords | {"method": method}
+        return build(*args, **everything)
 
     return with_stored_options
 
