@@ -13,7 +13,8 @@ class Bar(tqdm):
 
     monitor_interval = 0  # tqdm would otherwise leave a thread running.
 
-    def __init__(self, *, disable: bool = False, **options: Any) -> None:
+    def __init__(self, *args: Any, **options: Any) -> None:
         in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
         watched = in_notebook or getattr(sys.stderr, "isatty", bool)()
-        super().__init__(disable=disable or not watched, **options)
+        options["disable"] = options.get("disable") or not watched
+        super().__init__(*args, **options)
