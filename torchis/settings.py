@@ -96,9 +96,9 @@ class Settings:
     white_errors: float = 0.5  # Of the dimensions that they could fill. A poor fit's fill a fifth or less.
     harmless_scatter: float = 0.35  # Of the data's noise: it would widen the posterior by 6%.
     notable_scatter: float = 0.005  # Less is not worth a line of the summary.
-    notable_bend: float = 1.0  # In sds, two sds along a ridge. A mixture follows a lesser one.
+    notable_bend: float = 1.5  # Times √d in sds, two sds along a ridge. A mixture follows a lesser one.
     ridge_scores: int = 30  # Beyond k: further components do not bend a ridge.
-    ridge_rim: float = 10.0  # Beyond √d, in sds.
+    ridge_rim: float = 40.0  # Beyond √d, in sds.
 
     # A climb on outputs
 
@@ -125,6 +125,7 @@ class Settings:
     frame_drift: float = 0.01  # Times d + 1, in Bhattacharyya distance: less is not worth a new fit.
     frame_inertia: float = 0.02  # Of the old shape, so that no pool can collapse a frame.
     merging_distance: float = 2.5  # About 4.5 sds: one GP serves both modes better than two.
+    separate_distance: float = 6.0  # About seven sds: no ridge joins such modes.
     negligible_mass: float = 1e-5  # A mode with less is dropped.
     soaring_rise: float = 5.0  # A smooth likelihood gains less between the latent mode and a bound.
     at_bound: float = 2.5  # The outer 0.6% of a uniform prior.
@@ -136,7 +137,8 @@ class Settings:
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
     misfit_margin: float = 1.2  # A failed check costs more than a little more refining.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
-    untested_doubt: float = 6.0  # While a tail is untested, only an all but exact emulator is ready.
+    caution: tuple[float, float] = (2.0, 6.0)  # A GP of the log-density is overconfident where it extrapolates.
+    output_caution: tuple[float, float] = (1.0, 1.3)  # Smooth outputs extrapolate as their GP expects.
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
 
@@ -148,6 +150,7 @@ class Settings:
     last_check_share: float = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
     tolerable_misfit: float = 0.4  # It moves a mean by under 0.4 sd at the very worst, and usually by 0.1.
     tail_error_per_misfit: float = 0.025  # So the verdict tolerates a tail of 2.5% ± 1%.
+    many_dimensions: int = 12  # Past this, an error spreads over so many marginals that more is tolerated.
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.

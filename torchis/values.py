@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchis._tensors import log_standard_normal
 from torchis.history import History
+from torchis.settings import SETTINGS
 
 _MILDEST_PENALTY = -50.0  # Nobody marks a forbidden region with less.
 _PLATEAU_WIDTH = 1e-3  # In prior sds. Nearer points may share a value through rounding alone.
@@ -32,6 +33,11 @@ def bulk_radius(dim: int) -> float:
 def full_radius(dim: int) -> float:
     """The sds at which a Gaussian has dropped by `full_depth`."""
     return math.sqrt(2 * full_depth(dim))
+
+
+def leniency(dim: int) -> float:
+    """The factor on a tolerated error in log-density: in many dimensions little of it falls on one marginal."""
+    return math.sqrt(max(dim / SETTINGS.many_dimensions, 1))
 
 
 def possible(history: History) -> Tensor:

@@ -20,6 +20,11 @@ _SHAPE_PASSES = 3  # The neighbours give a shape, and the shape says which point
 class Climber:
     """Makes climbs, and says where to start them. This one knows only the log-densities."""
 
+    @property
+    def caution(self) -> tuple[float, float]:
+        """The sds by which its emulator may be off, and the factor on its doubt while a tail is untested."""
+        return SETTINGS.caution
+
     def check_target(self, state: RunState) -> None:
         """Raise `ValueError` if it cannot climb in so many dimensions."""
         if state.dim > MOST_DIMENSIONS:

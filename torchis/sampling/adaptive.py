@@ -21,6 +21,8 @@ from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, sta
 from torchis.sampling.pool import LogDensity, Pool
 from torchis.settings import SETTINGS
 
+_MIXING = 4  # The moves make resampled copies count for more: about so many times the steps over d.
+
 
 class Chart(Protocol):
     """Coordinates in which a mode is near the standard normal. A `Frame` is the simplest."""
@@ -171,7 +173,8 @@ def _fitted(
     moves: LogDensity | None,
 ) -> list[Source]:
     """One mode's sources, fitted to equally many particles of its density and of a tempered version."""
-    dim, count = len(frame.centre), min(len(pool) // 4, SETTINGS.most_particles // 2) + 1
+    dim, count = len(frame.centre), min(len(pool) // 2, SETTINGS.most_particles // 2) + 1
+    count = max(count, min(len(pool) // 2, 2 * dim**2))  # A covariance has that many entries to fit.
     powers, least = (1.0, pool.tail_power), min(SETTINGS.least_points_per_axis * dim, len(pool) / 4)
     weights = [bridged(pool.log_weights(power), least) for power in powers]
     particles = pool[torch.cat([random.choice(w, count, systematic=True) for w in weights])]
@@ -180,7 +183,7 @@ def _fitted(
     if moves is not None:
         mixture = fit_mixture(frame.local(latent), size, SETTINGS.most_parts, random)
         power = latent.new_tensor(powers).repeat_interleave(count)
-        latent, size = _moved(particles, power, frame, mixture, moves, random), max(size, count)
+        latent, size = _moved(particles, power, frame, mixture, moves, random), min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count)
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))

@@ -14,6 +14,7 @@ from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, 
 from torchis.samples import WeightedSamples
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
+from torchis.values import leniency
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Answer:
             after = before.reweighted(density)
             beyond = beyond_ends(points, pool.weights, state.target.prior.roughly_from_latent(before.latent))
             tail_errors = tail_errors.hypot((after.weights - before.weights) @ beyond)
-            move = math.sqrt(before.divergence(after))
+            move = math.sqrt(before.divergence(after)) / leniency(state.dim)
             # The new draws may also have found mass where the old ones had none.
             shift = abs(pool.log_evidence - outcome.log_evidence)
             excess_shift = shift - SETTINGS.harmless_shift - 2 * math.hypot(outcome.error, pool.error)

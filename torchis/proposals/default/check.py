@@ -14,7 +14,7 @@ from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.stage import EXACT, labels_of, num_asked
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
-from torchis.values import possible
+from torchis.values import leniency, possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Outcome:
         log_evidence: The emulator's, times the ratio of the true weight to the expected one.
         error: Its standard error.
         misfit: Twice the Hellinger distance between emulator and truth: for small errors, the sd of the
-            emulator's error in log-density, under the posterior.
+            emulator's error in log-density, under the posterior. It is divided by the `leniency`.
         size: How many distinct points were evaluated.
         heavy_tailed: Whether a few of them carry most of the true weight.
         label: The name of their stage.
@@ -104,7 +104,7 @@ class Check(Draws):
         return Outcome(
             log_evidence=self.pool.log_evidence + float((expected.log() + errors).logsumexp(0)),
             error=math.hypot(inflation * float((found - expected).norm()), self.pool.error),
-            misfit=math.hypot(misfit, self._unseen),
+            misfit=math.hypot(misfit, self._unseen) / leniency(drawn.latent.shape[1]),
             size=int(drawn.fresh.sum()),
             heavy_tailed=heavy_tailed(found),
             label=self.stage.label,

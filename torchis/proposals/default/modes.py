@@ -1,6 +1,7 @@
 """Keeping one frame fitted to each mode of the emulator, and counting the modes that a plot would show."""
 
 import itertools
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,6 +17,30 @@ from torchis.settings import SETTINGS
 from torchis.values import possible
 
 _NEIGHBOURS = 4  # Paths to try from each draw, since one may cut a corner of a curved ridge.
+
+
+@dataclass(frozen=True)
+class Refined:
+    """What refining can tell the search.
+
+    Attributes:
+        frames: One for each mode.
+        overlooked: A mask, `(n,)`, of the high given points that the emulator's draws do not reach.
+        is_mature: Whether the frames have had the calls to take their modes' shapes.
+    """
+
+    frames: list[Frame]
+    overlooked: Tensor
+    is_mature: bool
+
+
+def count_separate(frames: list[Frame]) -> int:
+    """How many groups of frames lie well apart. The stretches of one curved ridge form a single group."""
+    groups: list[list[Frame]] = []
+    for frame in frames:
+        near = [g for g in groups if any(frame.distance(other) < SETTINGS.separate_distance for other in g)]
+        groups = [group for group in groups if group not in near] + [[frame, *itertools.chain(*near)]]
+    return len(groups)
 
 
 def flat_axes(state: RunState) -> tuple[int, ...]:

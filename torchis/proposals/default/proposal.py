@@ -213,7 +213,7 @@ class ClimbRefineCheck(Proposal):
 
     def _follow_leads(self, state: RunState) -> None:
         assert self._refine is not None
-        self._search.follow_leads(self._refine.frames, self._refine.overlooked(state), state)
+        self._search.follow_leads(self._refine.findings(state), state)
         if not self._search.active and self._refine.is_stale(self._search.tally):
             self._enter_refine(state)
 

@@ -11,7 +11,7 @@ from torchis.climbing.base import Mode
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import Feature, RunState
-from torchis.proposals.default.modes import flat_axes, refit_frames
+from torchis.proposals.default.modes import Refined, flat_axes, refit_frames
 from torchis.proposals.default.noise import NoiseProbe
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
 from torchis.proposals.default.tails import untested_tails
@@ -20,7 +20,7 @@ from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
-from torchis.values import full_depth, possible
+from torchis.values import full_depth, leniency, possible
 
 
 class Refine:
@@ -39,6 +39,7 @@ class Refine:
         self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
     ) -> None:
         self._modes, self._acquisition, self.noise = modes, acquisition, noise
+        self._climber = _surrogate(state).climber(state.target)
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._tails_turn = False
@@ -58,9 +59,7 @@ class Refine:
         checks = len(labels_of(CHECK, state.history))
         if inherited and not checks and not len(self._forecasts):
             return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
-        # Until it has made some forecasts, nothing says how far the emulator's own sds can be believed.
-        tested = len(self._forecasts) > min(state.dim, SETTINGS.least_check_size)
-        return tested and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
+        return self._is_tested(state) and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
 
     def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
         """Draws from the emulator that count for `size` points, and their sampler."""
@@ -86,15 +85,20 @@ class Refine:
         self._follow(state)
         self._assess(state)
 
-    def overlooked(self, state: RunState) -> Tensor:
-        """A mask, `(n,)`, of the high given points that the sampler would all but never draw."""
+    def findings(self, state: RunState) -> Refined:
+        """What the search needs to know."""
         history = state.history
         values = history.log_density.where(possible(history), -torch.inf)
         high = history.labelled(GIVEN.label) & (values > values.max() - full_depth(state.dim))
         if high.any():
             log_weights = values[high] - self.sampler.log_prob(history.latent[high]) - self.pool.log_evidence
             high[high.clone()] = log_weights > math.log(len(self.pool))
-        return high
+        return Refined(self.frames, high, self._is_tested(state))
+
+    def _is_tested(self, state: RunState) -> bool:
+        """Whether enough forecasts are back to show how far the emulator's own sds can be believed."""
+        out = int(state.pending.labelled(REFINE.label).sum())
+        return len(self._forecasts) - out >= min(state.dim, SETTINGS.least_check_size)
 
     def _focus(self, frames: list[Frame], state: RunState, last: Pool | None) -> None:
         self.frames = frames
@@ -127,18 +131,24 @@ class Refine:
             _surrogate(state).predict(scouts.latent).sd.clamp_max(SETTINGS.largest_sd),
         )
         self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
+        swing, untested_doubt = self._climber.caution
         # Mass may hide in the tails, or be falsely there.
-        high, low = (replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (2, -2))
-        doubt = max((high.log_evidence - scouts.log_evidence) / 2, math.sqrt(high.divergence(low)) / 4)
+        high, low = (replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing))
+        # So few draws do not give the moments of many parameters.
+        moved = high.divergence(low) if state.dim <= SETTINGS.many_dimensions else 0.0
+        doubt = max(high.log_evidence - scouts.log_evidence, math.sqrt(moved) / 2) / swing
         errors, spreads = self._recent_errors(state)
         self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
-        self.expected_misfit = SETTINGS.misfit_margin * self.overconfidence * doubt
+        self.expected_misfit = SETTINGS.misfit_margin * self.overconfidence * doubt / leniency(state.dim)
         if Feature.UNCERTAINTY not in _surrogate(state).provides:
             self.expected_misfit = _root_mean_square(errors)
         if len(untested_tails(pool, state.history, pool.latent[:0], noise)):
-            self.expected_misfit *= SETTINGS.untested_doubt
+            self.expected_misfit *= untested_doubt
         if self.noise.matters:
             self.expected_misfit *= SETTINGS.noisy_doubt
+        if __import__("os").environ.get("DBG"):
+            m = getattr(state.surrogate, "_modes")[0]; m = getattr(m, "model", None)
+            print(f"  n{len(state.history)} ess{pool.ess:.0f}/{len(pool)} z{pool.log_evidence:.2f} unc{self.uncertainty:.3f} hid{high.log_evidence - scouts.log_evidence:.3f} doubt{doubt:.3f} over{self.overconfidence:.1f} err{_root_mean_square(errors):.3f} tails{len(untested_tails(pool, state.history, pool.latent[:0], noise))} exp{self.expected_misfit:.3f} src{[round(s.share, 2) for g in self.sampler.sources for s in g]}", m and (m._variant, len(m.regression.inputs), m.regression.logs.detach().numpy().round(1), m.regression.covar_module.logs.detach().numpy().round(1)[:8], round(float(m.held_out_error), 3)))
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""

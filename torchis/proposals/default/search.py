@@ -12,13 +12,14 @@ from torchis.climbing.hints import untried
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import RunState
+from torchis.proposals.default.modes import Refined, count_separate
 from torchis.proposals.default.noise import NoiseProbe
 from torchis.proposals.default.stage import CLIMB, REFINE, Budget
 from torchis.proposals.default.starts import num_scattered, scatter
 from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
 from torchis.proposals.default.tally import Tally
 from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, full_depth, full_radius, is_flat, lone_best
+from torchis.values import bulk_depth, full_depth, full_radius, heights, is_flat, lone_best
 
 
 class Search:
@@ -42,6 +43,7 @@ class Search:
         self.active, self.tally, self.noise = True, Tally(), NoiseProbe()
         self._mirrors = Mirrors(likely_symmetries(state.target.prior, state.device))
         self._climbs: list[Climb] = []
+        self._separate = 1  # How many of the refined modes lie well apart.
         self._width = 1  # How many calls the run has out at once.
         self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
 
@@ -121,31 +123,30 @@ class Search:
             self.tally.rugged, self.tally.scattered, self.active = True, num_scattered(ground, state), False
             self._climbs = []
 
-    def follow_leads(self, frames: list[Frame], overlooked: Tensor, state: RunState) -> None:
-        """Take up the search again where the refined modes, `frames`, leave a high point unexplained.
-
-        `overlooked`, `(n,)`, marks the evaluated points that the emulator's draws do not reach.
-        """
-        ground, budget = self.climber.ground(state), Budget.of(state, self._reserved)
-        lead = overlooked & untried(ground.latent, torch.stack(self.tally.starts))
-        for mode in self.tally.modes:
+    def follow_leads(self, refined: Refined, state: RunState) -> None:
+        """Take up the search again where refining has left a high point unexplained, or hints at a mode."""
+        ground, tally, tried = self.climber.ground(state), self.tally, torch.stack(self.tally.starts)
+        lead = refined.overlooked & untried(ground.latent, tried)
+        for mode in tally.modes:
             lead &= mode.frame.radius(ground.latent) > full_radius(state.dim)
-        if lead.any() and self._recall(int(ground.heights.where(lead, -torch.inf).argmax()), ground, state):
+        hint = Hint(row=int(ground.heights.where(lead, -torch.inf).argmax()), radius=SETTINGS.neighbourhood)
+        if lead.any() and hint.row is not None and self._recall(hint.row, ground, state):
             return
-        if budget.left < SETTINGS.checks_to_reopen * self.climber.check_size(state):
+        if Budget.of(state, self._reserved).left < SETTINGS.checks_to_reopen * self.climber.check_size(state):
             return
-        if ground.heights.max() > self.tally.top + full_depth(state.dim) + 3 * self.noise.sd:
+        if ground.heights.max() > tally.top + full_depth(state.dim) + 3 * self.noise.sd:
             self._begin_at_best(ground, state)
             return
-        hint = Hint(row=int(ground.heights.where(lead, -torch.inf).argmax()), radius=SETTINGS.neighbourhood)
         if not lead.any():
-            hint = self.climber.late_hint(frames, ground, torch.stack(self.tally.starts), state)
-        if (
-            hint.row is not None
-            and self.tally.late_climbs <= len(frames)
-            and (lead.any() or not self.tally.inherited)
-        ):
-            self.tally.late_climbs += 1
+            if tally.inherited or not refined.is_mature:
+                return
+            self._separate = count_separate(refined.frames)
+            if tally.rugged or len(tally.starts) > 1:
+                self._mirrors.reflect(refined.frames, ground, state)
+            self.active = self._mirrors.is_out or tally.scattered < self._scatter_size(state)
+            hint = self.climber.late_hint(refined.frames, ground, tried, state)
+        if hint.row is not None and tally.late_climbs <= len(refined.frames):
+            tally.late_climbs += 1
             self._begin(hint.row, hint.radius, ground, state)
 
     def resume(self, state: RunState) -> None:
@@ -170,7 +171,7 @@ class Search:
 
     def _scatter_size(self, state: RunState) -> int:
         """Where there are two modes there may well be more, so each further one buys more points."""
-        others = min(len(self.tally.heavy()) - 1, 2) if self.tally.modes and not self.tally.rugged else 0
+        others = 0 if self.tally.rugged else min(self._separate - 1, 2)
         size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
         room = SETTINGS.scatter_share * Budget.of(state, self._reserved).total
         return max(int(min(size, room)), self.climber.start_size(state))
@@ -190,7 +191,7 @@ class Search:
         tally = self.tally
         if not tally.inherited and (not self._climbs or self._width > state.dim):
             self.noise.begin(
-                replace(tally.modes[0].frame, centre=state.history.latent[ground.heights.argmax()]), state
+                replace(tally.heavy()[0].frame, centre=state.history.latent[heights(state.history, ()).argmax()]), state
             )
             affordable = Budget.of(state, self._reserved).spent_share < self._share
             # One climb has little use for more calls at once than there are parameters.
@@ -201,8 +202,6 @@ class Search:
                 if hint.row is None or enough or not affordable or self._is_in_vain():
                     break
                 self._begin(hint.row, hint.radius, ground, state)
-            if not self._climbs and (tally.rugged or len(tally.starts) > 1) and self._share < 1:
-                self._mirrors.reflect(tally.heavy(), state)
         scattering = not tally.inherited and tally.scattered < self._scatter_size(state)
         self.active = bool(self._climbs) or scattering or self.noise.is_out(state) or self._mirrors.is_out
 

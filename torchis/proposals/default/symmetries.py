@@ -52,13 +52,15 @@ class Mirrors:
         """Whether any image's value is still to come."""
         return bool(self._unasked or self._asked)
 
-    def reflect(self, modes: list[Mode], state: RunState) -> None:
-        """Queue the images that lie apart from the `modes` and from all earlier images."""
+    def reflect(self, frames: list[Frame], ground: Ground, state: RunState) -> None:
+        """Queue the images of each mode's best point that lie apart from all modes and earlier images."""
         reach = bulk_radius(state.dim)
-        for mode in modes:
-            for symmetry, image in _images(mode, self._symmetries, state):
+        for frame in frames:
+            height, row = ground.heights.where(frame.radius(ground.latent) < reach, -torch.inf).max(0)
+            mode = Mode(replace(frame, centre=ground.latent[row]), float(height))
+            for symmetry, image in _images(mode, self._symmetries, state) if height.isfinite() else ():
                 centre = image.frame.centre[None]
-                known = any(other.frame.radius(centre) < reach for other in modes)
+                known = any(other.radius(centre) < reach for other in frames)
                 if not known and all(image.frame.radius(point) > reach for point in self._tested):
                     self._symmetries.remove(symmetry)
                     self._unasked.append((symmetry, image))

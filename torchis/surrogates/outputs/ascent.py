@@ -11,12 +11,13 @@ from torchis.frame import Frame, aligned_root
 from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.newton import derivatives, maximise_rows, stencil
+from torchis.surrogates.outputs.ridge import Ridge
 from torchis.targets.prior import Prior
 
 _STEP = 0.05  # Of the differences, in sds of the last approximation.
 _FIRST_SD = 1e-3  # In the prior's sds, before there is one.
 _FARTHEST = 7.5  # In the prior's sds, where a quantile runs out of digits.
-_CORRECTIONS = 2
+_NUISANCE_STEPS = 2  # After each step, which has moved them too.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,54 +48,29 @@ class Ascent:
         return self.model.score(scores, latent) + self.prior.log_prob(latent) - wrapped
 
     def from_(self, start: Tensor, radius: float, root: Tensor | None) -> Peak:
-        """The highest point found within `radius` of the model's centre, from `start` and a guess at the `root`."""
-        model, dim = self.model, len(start)
-        nuisance = [axis for axis in range(dim) if axis not in model.axes]
+        """The highest point found within `radius` of the model's centre, from `start` and a guessed `root`."""
+        model = self.model
         here = replace(model.origin, centre=start, root=torch.full_like(start, _FIRST_SD).diag())
-        here = self._laplace(here if root is None else replace(here, root=root))[0]
+        here, gradient = self._laplace(self._laplace(here)[0] if root is None else replace(here, root=root))
         first = height = float(self.height(model.scores(start[None]), start[None]))
-        for _ in range(max(SETTINGS.ascent_steps // dim, 3)):
-            here, gradient, slopes = self._laplace(here)
-            if not gradient.square().sum() / 2 > SETTINGS.ascent_tolerance:
+        for _ in range(max(SETTINGS.ascent_steps // len(start), 3)):
+            if not (promise := float(gradient.square().sum()) / 2) > SETTINGS.ascent_tolerance:
                 break
-            trials = self._steps(here, gradient, slopes, radius)
-            # Far from the mode the nuisance parameters are far from quadratic, so each step is tried without.
-            trials = (
-                torch.cat(
-                    [
-                        trials,
-                        trials.index_copy(
-                            1,
-                            trials.new_tensor(nuisance).long(),
-                            here.centre[nuisance].expand(len(trials), -1),
-                        ),
-                    ]
-                )
-                if nuisance
-                else trials
-            )
-            scores = model.scores(trials)
-            found = self.height(scores, trials).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-            if not (allowed := model.log_chance(trials) > -1).any():
+            steps = self._held(here, self._steps(here, gradient, radius), radius)
+            point, value, length = self._best(here, steps, radius)
+            if value - height < promise / 2 and length < SETTINGS.long_step * radius:
+                # Straight steps soon leave a curved valley, and these follow it.
+                curved = Ridge.at(model, here).follow(steps)
+                point, value, _ = max((point, value, 0), self._best(here, curved, radius), key=lambda b: b[1])
+            if not (gain := value - height) > 0:
                 break
-            best = found.where(allowed, -torch.inf).argmax()
-            if not allowed[best]:
+            (here, gradient), height = self._laplace(replace(here, centre=point)), value
+            if gain < SETTINGS.ascent_tolerance or length > 0.99 * radius:
                 break
-            point, value = maximise_rows(
-                lambda rows, at: self.height(scores[best].expand(len(at), -1), at),
-                trials[best, None],
-                nuisance,
-            )
-            gain = float(value) - height
-            if gain > 0:
-                here, height = replace(here, centre=point[0]), float(value)
-            if not gain > SETTINGS.ascent_tolerance:
-                break
-        frame = self._laplace(here)[0]
-        return Peak(replace(frame, root=aligned_root(frame.root @ frame.root.T)), height, height - first)
+        return Peak(replace(here, root=aligned_root(here.root @ here.root.T)), height, height - first)
 
-    def _laplace(self, here: Frame) -> tuple[Frame, Tensor, Tensor]:
-        """The frame in which the linearised model has unit curvature, its gradient there, and the Jacobian."""
+    def _laplace(self, here: Frame) -> tuple[Frame, Tensor]:
+        """The frame in which the linearised model has unit curvature, and its gradient in that frame."""
         model, centre = self.model, here.centre
         slopes = model.slopes(model.origin.offsets(centre[None])[0])
         moves = _STEP * stencil(centre) @ here.root.T
@@ -105,48 +81,47 @@ class Ascent:
         # No direction is wider than the prior, whatever the differences say.
         _, sds, right = torch.linalg.svd(here.root @ turn)
         shrink = right.T * (sds.clamp_max(SETTINGS.widest_sd) / sds.clamp_min(1e-300))
-        return replace(here, root=here.root @ turn @ shrink), gradient / _STEP @ turn @ shrink, slopes
+        return replace(here, root=here.root @ turn @ shrink), gradient / _STEP @ turn @ shrink
 
-    def _steps(self, here: Frame, gradient: Tensor, slopes: Tensor, radius: float) -> Tensor:
-        """Levenberg-Marquardt steps, each led back to the floor of a curved valley: latent points, `(m, d)`."""
-        model, dim = self.model, len(gradient)
-        lengths, vectors = torch.linalg.eigh(here.root[model.axes].T @ here.root[model.axes])
-        lengths, root = lengths.clamp_min(0), here.root @ vectors
-        thinnest = float(lengths[-len(model.axes)].clamp_min(1e-30))
-        low, high = (
-            math.log10(0.03 / float(lengths[-1]) + 1e-300),
-            math.log10(10 * (1 + float(gradient.norm())) / math.sqrt(thinnest) / min(radius, 1)),
-        )
-        dampings = torch.logspace(
-            low, max(high, low + 2), SETTINGS.dampings, dtype=root.dtype, device=root.device
-        )
-        shrink = 1 / (1 + dampings[:, None] * lengths)
-        steps = (gradient @ vectors * shrink) @ root.T
-        trials = self._within(here, steps, radius)
-        moves = _STEP * torch.cat([root.T, -root.T])
-        for _ in range(_CORRECTIONS):
-            # With the old Jacobian, so that a step comes back across the valley and does not slide along it.
-            latent = trials[-len(steps) :]
-            scores, steps = model.scores(latent), here.offsets(latent)
-            at = (here.centre + (steps[:, None] + moves) / here.slopes).flatten(0, 1)
-            ahead, behind = (
-                self.height((scores[:, None] + moves @ slopes.T).flatten(0, 1), at)
-                .reshape(len(steps), 2, dim)
-                .unbind(1)
-            )
-            pull = ((ahead - behind) / (2 * _STEP)).nan_to_num(0, 0, 0)
-            pull = pull - (1 / shrink - 1) * (steps @ torch.linalg.inv_ex(root).inverse.T)
-            trials = torch.cat([trials, self._within(here, steps + (pull * shrink) @ root.T, radius)])
-        return trials
+    def _steps(self, here: Frame, gradient: Tensor, radius: float) -> Tensor:
+        """Levenberg-Marquardt steps, `(m, d)`, from Newton's to a short one up the slope."""
+        axes = self.model.axes
+        lengths, vectors = torch.linalg.eigh(here.root[axes].T @ here.root[axes])
+        lengths = lengths.clamp_min(0)
+        thinnest, widest = lengths[-len(axes)].clamp_min(1e-30), lengths[-1].clamp_min(1e-30)
+        low = -float(widest.log10()) - 1.5
+        high = float((10 * (1 + gradient.norm()) / thinnest.sqrt() / min(radius, 1)).log10())
+        decades = torch.linspace(low, max(high, low + 2), SETTINGS.dampings, dtype=lengths.dtype, device=lengths.device)
+        return (gradient @ vectors / (1 + 10 ** decades[:, None] * lengths)) @ (here.root @ vectors).T
 
-    def _within(self, here: Frame, steps: Tensor, radius: float) -> Tensor:
-        """The latent points that these offsets lead to, held in the trust region and short of any bound."""
-        origin = self.model.origin
-        offsets = origin.offsets(here.centre[None]) + steps
-        offsets[:, self.model.axes] = offsets[:, self.model.axes].renorm(2, 0, radius)
-        latent = origin.latent(offsets)
-        # A step past a bound would land at infinity in the latent space.
-        bounded = [axis for axis in origin.flat if axis not in origin.periodic]
-        reach = (here.centre[bounded].abs() + SETTINGS.step_to_bound).clamp(SETTINGS.at_bound, _FARTHEST)
-        latent[:, bounded] = latent[:, bounded].clamp(-reach, reach)
-        return latent
+    def _held(self, here: Frame, steps: Tensor, radius: float) -> Tensor:
+        """The steps, cut back to the trust region."""
+        start, axes = self.model.origin.offsets(here.centre[None]), self.model.axes
+        ends = start + steps.nan_to_num(0, 0, 0)
+        ends[:, axes] = ends[:, axes].renorm(2, 0, radius)
+        return ends - start
+
+    def _best(self, here: Frame, steps: Tensor, radius: float) -> tuple[Tensor, float, float]:
+        """The best end of these steps, with its height and its distance from the model's centre."""
+        model, origin = self.model, self.model.origin
+        nuisance = [axis for axis in range(steps.shape[1]) if axis not in model.axes]
+        trials = short_of_bounds(origin.latent(origin.offsets(here.centre[None]) + self._held(here, steps, radius)), here)
+        scores, log_chance = model.scores(trials), model.log_chance(trials)
+        if nuisance:  # Far from the mode they are far from quadratic, so each step is also tried without.
+            unmoved = trials.clone()
+            unmoved[:, nuisance] = here.centre[nuisance]
+            trials, scores, log_chance = torch.cat([trials, unmoved]), scores.repeat(2, 1), log_chance.repeat(2)
+        found = self.height(scores, trials).where(log_chance > -1, -torch.inf).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        best = found.argmax()
+        if not found[best].isfinite():
+            return here.centre, -math.inf, 0.0
+        point, value = maximise_rows(lambda _, at: self.height(scores[best].expand(len(at), -1), at), trials[best, None], nuisance, _NUISANCE_STEPS)
+        return point[0], float(value), float(origin.offsets(point)[0, model.axes].norm())
+
+
+def short_of_bounds(latent: Tensor, here: Frame) -> Tensor:
+    """The points, `(n, d)`, held back from a bound, since a step past one lands at infinity."""
+    bounded = [axis for axis in here.flat if axis not in here.periodic]
+    reach = (here.centre[bounded].abs() + SETTINGS.step_to_bound).clamp(SETTINGS.at_bound, _FARTHEST)
+    latent[:, bounded] = latent[:, bounded].clamp(-reach, reach)
+    return latent

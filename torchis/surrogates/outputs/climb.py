@@ -14,7 +14,7 @@ from torchis.history import Batch
 from torchis.parts import RunState
 from torchis.prediction import Prediction
 from torchis.settings import SETTINGS
-from torchis.surrogates.outputs.ascent import Ascent, Peak
+from torchis.surrogates.outputs.ascent import Ascent, Peak, short_of_bounds
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.values import bulk_depth
 
@@ -71,7 +71,7 @@ class OutputClimb(Climb):
             offsets[:, self._axes] = (
                 offsets[:, self._axes] * close[:, None] + moves * 0.2 ** close[:, None].double()
             )
-            candidates = self._inside(model.origin.latent(offsets))
+            candidates = short_of_bounds(model.origin.latent(offsets), peak.frame)
         nudged = peak.frame.latent(1e-3 * random.normal(1, state.dim))  # The peak may be a known point.
         first = nudged[: not (self._asked or self._is_calm)]
         taken = torch.cat([first, self.pending(state)])
@@ -175,13 +175,7 @@ class OutputClimb(Climb):
         origin, frame = self._model.origin, self._peak.frame
         offsets = local @ frame.root.T
         offsets[:, self._axes] = offsets[:, self._axes].renorm(2, 0, self._radius)
-        return self._inside(origin.latent(origin.offsets(frame.centre[None]) + offsets))
-
-    def _inside(self, latent: Tensor) -> Tensor:
-        reach = (self.region.centre.abs() + SETTINGS.step_to_bound).clamp_min(SETTINGS.at_bound)
-        bounded = list(self._model.origin.flat)
-        latent[:, bounded] = latent[:, bounded].clamp(-reach[bounded], reach[bounded])
-        return latent
+        return short_of_bounds(origin.latent(origin.offsets(frame.centre[None]) + offsets), frame)
 
     def _least_known(self, candidates: Tensor, taken: Tensor, n: int, state: RunState) -> Tensor:
         """The `n` candidates of the highest variance, once the points `taken` and each other are known."""

@@ -18,7 +18,7 @@ from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.climb import OutputClimb
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.newton import derivatives, stencil
-from torchis.values import bulk_depth
+from torchis.values import bulk_depth, leniency
 
 _PATH = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)  # Shares of the way from a start to a mode.
 
@@ -29,6 +29,10 @@ class OutputClimber(Climber):
     def __init__(self, archive: Archive) -> None:
         self._archive, self._axes = archive, list(archive.comparison.model_axes)
         self._survey: tuple[tuple[int, ...], tuple[Tensor, Tensor, bool, bool]] | None = None
+
+    @property
+    def caution(self) -> tuple[float, float]:
+        return SETTINGS.output_caution if self._archive.is_usable else super().caution
 
     def check_target(self, state: RunState) -> None:
         """The target has limited its model's parameters already."""
@@ -43,7 +47,7 @@ class OutputClimber(Climber):
     def check_size(self, state: RunState) -> int:
         if not self._archive.is_usable:
             return super().check_size(state)
-        return SETTINGS.least_check_size + len(self._axes) // 2
+        return int((SETTINGS.least_check_size + len(self._axes) // 2) * leniency(state.dim) ** 1.5)
 
     def ground(self, state: RunState) -> Ground:
         return self._archive.ground if self._archive.is_usable else super().ground(state)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchis.frame import Frame
 from torchis.parts import Part
+from torchis.sampling.adaptive import Chart
 from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
@@ -30,7 +31,7 @@ class OutputMode(Part):
         super().__init__()
         origin = archive.origin(frame.centre)
         self.model, self._axes = OutputModel(archive.comparison, origin), (origin.flat, origin.periodic)
-        self.ridge: Ridge | None = None
+        self.ridge: Chart | None = None
         self.noise_variance = self.scatter_share = self.scatter = 0.0
         self._peak: Frame | None = None
         self.keep(centre=origin.centre, root=origin.root)
@@ -49,7 +50,9 @@ class OutputMode(Part):
             return
         ascent, last = Ascent(model, archive.prior), self._peak or frame
         self._peak = peak = ascent.from_(last.centre, float(extent.norm()), last.root).frame
-        self.ridge = Ridge.of(ascent, peak)
+        # In many dimensions even a straight Laplace approximation is better than any shape fitted to draws.
+        ridge, straight = Ridge.at(model, peak), peak if len(peak.centre) > SETTINGS.many_dimensions else None
+        self.ridge = ridge if ridge.bend > SETTINGS.notable_bend * math.sqrt(len(peak.centre)) else straight
 
         centre, count = peak.centre[None], len(model.offset)
         _, slope, drop = model.effect(model.scores(centre), centre, model.regression.nugget.sqrt()[None])

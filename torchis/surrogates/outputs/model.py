@@ -15,7 +15,7 @@ from torchis.parts import Part
 from torchis.settings import SETTINGS
 from torchis.targets.comparison import Comparison, chunk_rows
 
-_PERTURBATIONS = 3  # Of the outputs, each both ways, to find what their error does to the log-likelihood.
+_MAIN_ERRORS = 2  # Each costs two more likelihoods a point.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class OutputModel(Part):
     parameters' own axes or those of the runs' covariance.
 
     Attributes:
-        errors: Typical errors of the scores where the GP's variance is one, `(q, r)`.
+        errors: Independent errors of the scores where the GP's variance is one, `(q, r)`.
         held_out_error: The typical error of the log-likelihood at the highest runs, each left out in turn.
         unexplained: The same in the outputs, as a share of how far they are from the centre's.
         whiteness: The share of their dimensions that those runs' errors fill: near one for pure scatter.
@@ -84,7 +84,7 @@ class OutputModel(Part):
         k, radius = len(self.axes), (offsets / extent).norm(dim=1)
         radius, rows = radius.sort()
         rim = max(float(radius[min(k + 1, len(radius) - 1)]), 1.0)
-        count = max(int((radius < SETTINGS.output_reach * rim).sum()), SETTINGS.least_runs * (k + 3))
+        count = max(int((radius < SETTINGS.output_reach * rim).sum()), SETTINGS.least_runs * (k + 3) * (2 - quick))
         rows = rows[: min(count, SETTINGS.most_runs if not quick else SETTINGS.least_runs * 2 * (k + 6))]
         near = runs[rows]
         data = near, offsets[rows], extent * rim, radius[: len(rows)] / rim
@@ -189,8 +189,8 @@ class OutputModel(Part):
         above, below = values[1:].chunk(2)
         return (
             values[0],
-            ((above - below) / 2).square().mean(0).sqrt(),
-            values[0] - (above + below).mean(0) / 2,
+            ((above - below) / 2).norm(dim=0),
+            (values[0] - (above + below) / 2).sum(0),
         )
 
     def get_extra_state(self) -> tuple[tuple[int, ...], ...]:
@@ -242,9 +242,9 @@ class OutputModel(Part):
         residuals, variance = self.regression.left_out()
         rows = runs.heights.argsort(descending=True)[: max(len(scores) // 2, min(len(scores), 4))]
         standard = (residuals[rows] / variance[rows, None].sqrt()).nan_to_num(0, 0, 0)
-        # Fixed blends of them have their covariance, whatever that is.
-        turns = torch.arange(1, _PERTURBATIONS * len(rows) + 1, dtype=scores.dtype, device=scores.device)
-        signs = turns.square().sin().sign().reshape(_PERTURBATIONS, -1)
+        # Their main directions, and one blend of all the others, have their variance wherever it matters.
+        _, sizes, directions = torch.linalg.svd(standard, full_matrices=False)
+        main, others = (sizes[:, None] * directions / math.sqrt(len(rows))).tensor_split([_MAIN_ERRORS])
         rows = rows[: SETTINGS.held_out_runs]
         both = self.score(
             torch.cat([scores[rows], scores[rows] - residuals[rows]]), runs.latent[rows].repeat(2, 1)
@@ -254,7 +254,7 @@ class OutputModel(Part):
             torch.nn.functional.normalize(standard[: SETTINGS.held_out_runs], eps=1e-300)
         ).square()
         self.keep(
-            errors=signs @ standard / math.sqrt(len(standard)),
+            errors=torch.cat([main, others.sum(0, keepdim=True)]),
             held_out_error=(errors + SETTINGS.harmless_error).log().mean().exp(),
             unexplained=residuals[rows].norm(dim=1).median()
             / scores[rows].norm(dim=1).mean().clamp_min(1e-300),

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 _STEP = 1e-3  # In the prior's sds.
-_STEPS, _TOLERANCE = 25, 0.02
+_TOLERANCE = 0.2  # A step that promised less leaves next to nothing.
 _LENGTHS = (0.03, 0.15, 0.5, 1.0, 2.0, 5.0)  # Of a Newton step, tried side by side.
 _LONGEST = 1.0  # In the prior's sds, before those factors.
 
@@ -29,7 +29,7 @@ def derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def maximise_rows(
-    function: Callable[[Tensor, Tensor], Tensor], start: Tensor, axes: list[int]
+    function: Callable[[Tensor, Tensor], Tensor], start: Tensor, axes: list[int], steps: int = 25
 ) -> tuple[Tensor, Tensor]:
     """Raise many functions at once along some `axes`, from `start`, `(n, d)`: the points and their values.
 
@@ -45,17 +45,17 @@ def maximise_rows(
         found = function(rows.repeat_interleave(trials.shape[1]), trials.flatten(0, 1))
         return trials, found.reshape(len(rows), -1).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    for _ in range(_STEPS if axes else 0):
+    for _ in range(steps if axes else 0):
         if not len(rows):
             break
         gradient, hessian = derivatives(around(_STEP * stencil(start[0, axes]))[1], len(axes))
         curvatures, vectors = torch.linalg.eigh(hessian)
         pulls = (gradient[:, None] @ vectors)[:, 0]
-        steps = _STEP * (vectors @ (pulls / curvatures.abs().clamp_min(_STEP**2))[:, :, None])[:, :, 0]
-        promise = (gradient * steps).sum(1) / _STEP / 2
-        trials, found = around(start.new_tensor(_LENGTHS)[:, None] * steps.renorm(2, 0, _LONGEST)[:, None])
+        moves = _STEP * (vectors @ (pulls / curvatures.abs().clamp_min(_STEP**2))[:, :, None])[:, :, 0]
+        promise = (gradient * moves).sum(1) / _STEP / 2
+        trials, found = around(start.new_tensor(_LENGTHS)[:, None] * moves.renorm(2, 0, _LONGEST)[:, None])
         best, column = found.max(1)
         better = best > values[rows]
         points[rows[better]], values[rows[better]] = trials[better, column[better]], best[better]
-        rows = rows[better & (promise > 10 * _TOLERANCE)]
+        rows = rows[better & (promise > _TOLERANCE)]
     return points, values

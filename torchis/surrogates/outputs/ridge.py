@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchis.frame import Frame
 from torchis.settings import SETTINGS
-from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.model import OutputModel
 
 _NEWTON_STEPS = 10
@@ -41,9 +40,9 @@ class Ridge:
     rest: Tensor
 
     @classmethod
-    def of(cls, ascent: Ascent, frame: Frame) -> "Ridge | None":
-        """The chart around the Laplace approximation `frame`, unless the model is all but linear there."""
-        model, centre, axes = ascent.model, frame.centre, ascent.model.axes
+    def at(cls, model: OutputModel, frame: Frame) -> "Ridge":
+        """The chart around the Laplace approximation `frame`."""
+        centre, axes = frame.centre, model.axes
         scores, slopes = model.scores(centre[None]), model.slopes(model.origin.offsets(centre[None])[0])
         precision = (frame.inverse.T @ frame.inverse)[axes][:, axes]
         values, vectors = torch.linalg.eigh(precision)
@@ -59,15 +58,18 @@ class Ridge:
         gain = -root @ mixed / (4 * _STEP * step)
         identity = torch.ones_like(values).diag()
         level, rest = gain @ scores[0, :used], identity - gain @ slopes[:used, axes]
-        ridge = cls(model, frame, model.regression.coefficients[:, :used] @ gain.T, level, rest)
+        return cls(model, frame, model.regression.coefficients[:, :used] @ gain.T, level, rest)
 
-        sides = 2 * torch.linalg.svd(frame.root).Vh
+    @property
+    def bend(self) -> float:
+        """How far off the ridge, in sds, one gets by going two sds straight along an axis of the frame."""
+        sides = 2 * torch.linalg.svd(self.frame.root).Vh
         sides = torch.cat([sides, -sides])
-        bends = (
-            frame.root.new_zeros(())
-            + (ridge._straightened(sides @ frame.root.T) @ frame.inverse.T - sides).norm(dim=1).max()
-        )
-        return ridge if bends > SETTINGS.notable_bend else None
+        return float((self._straightened(sides @ self.frame.root.T) @ self.frame.inverse.T - sides).norm(dim=1).max())
+
+    def follow(self, steps: Tensor) -> Tensor:
+        """Straight steps from the centre, `(n, d)`, bent along the ridge as far as Newton's method gets."""
+        return self._newton(steps, torch.arange(len(steps), device=steps.device), _NEWTON_STEPS // 2)[0]
 
     def local(self, latent: Tensor) -> Tensor:
         return (self._straightened(self.frame.offsets(latent)) @ self.frame.inverse.T).clamp(
@@ -105,15 +107,17 @@ class Ridge:
     def _solve(self, local: Tensor) -> tuple[Tensor, Tensor]:
         """The offsets that map to `local`, and the map's log determinant: `-inf` where none were found."""
         size = max(_CHUNK_ENTRIES // (len(self.coefficients) + len(self.rest) ** 2), 64)
-        solved = [self._newton(chunk) for chunk in local.split(size)]
+        solved = [
+            self._newton(chunk @ self.frame.root.T, (chunk.norm(dim=1) < self._rim).nonzero()[:, 0], _NEWTON_STEPS)
+            for chunk in local.split(size)
+        ]
         return torch.cat([offsets for offsets, _ in solved]), torch.cat([volumes for _, volumes in solved])
 
-    def _newton(self, local: Tensor) -> tuple[Tensor, Tensor]:
-        model, axes, goal = self.model, self.model.axes, local @ self.frame.root.T
-        offsets, log_determinant = goal.clone(), torch.full_like(local[:, 0], -torch.inf)
-        rows = (local.norm(dim=1) < self._rim).nonzero()[:, 0]
-        extent = 3 * self.frame.root[axes].norm(dim=1)
-        for _ in range(_NEWTON_STEPS):
+    def _newton(self, goal: Tensor, rows: Tensor, most_steps: int) -> tuple[Tensor, Tensor]:
+        model, axes = self.model, self.model.axes
+        offsets, log_determinant = goal.clone(), torch.full_like(goal[:, 0], -torch.inf)
+        extent = (3 * self.frame.root[axes].norm(dim=1)).maximum(goal[:, axes].abs())
+        for _ in range(most_steps):
             if not len(rows):
                 break
             gap = goal[rows] - self._straightened(offsets[rows])
@@ -123,5 +127,5 @@ class Ridge:
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)
-            offsets[rows[:, None], axes] += steps / (steps / extent).abs().amax(1, keepdim=True).clamp_min(1)
+            offsets[rows[:, None], axes] += steps / (steps / extent[rows]).abs().amax(1, keepdim=True).clamp_min(1)
         return offsets, log_determinant
