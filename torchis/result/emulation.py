@@ -16,9 +16,7 @@ LARGEST_ERROR = 0.2  # Of a value's sd. Added in quadrature, that widens an inte
 _DRAWS = 500  # They mark where the posterior lies.
 _REACH = 4.0  # Calls within this many posterior sds of a draw, for each root of a dimension, are learned.
 _LEAST_CALLS_A_DIMENSION, _MOST_CALLS = 8, 400
-_MOST_NUMBERS = (
-    4_000_000  # Many outputs get fewer calls, as every finished run pays for this when it is saved.
-)
+_MOST_NUMBERS = 4_000_000  # Many outputs get fewer calls, as every finished run pays for this on saving.
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from torchis.result.figures import (
     stage_kinds,
 )
 from torchis.result.scales import Scales
+from torchis.result.ticks import set_ticks
 from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ def plot_emulator(result: "Result") -> "Figure":
     right.axhline(0, color="black", linewidth=0.8)
     right.set_ylabel("predicted − true")
     _count_calls(right.xaxis)
+    left.locator_params(nbins=6)
     _log_tails(left, "xy", 10)
     _log_tails(right, "y", 1)
     flag(figure, result.doubts)
@@ -134,6 +136,7 @@ def plot_calls(result: "Result", parameters: Sequence[str] | None) -> "Figure":
                 axes.set(**{f"{key}scale": "log", f"{key}lim": limits and np.power(10, limits)})
             else:
                 axes.set(**{f"{key}lim": _limits(points[:, column], posterior[:, column])})
+            set_ticks(axis, 3)
     flag(figure, result.doubts)
     add_legend(figure)
     return figure

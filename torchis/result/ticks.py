@@ -13,7 +13,7 @@ _PLAIN = 1e-3, 1e5  # Numbers outside these get a power of ten.
 
 
 def set_ticks(axis: "Axis", most: int) -> int:
-    """Give an axis two to `most` round ticks with whole labels, and return the longest label's length."""
+    """Give an axis about `most` round ticks with whole labels, and return the longest label's length."""
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())
@@ -26,7 +26,7 @@ def set_ticks(axis: "Axis", most: int) -> int:
         first, last = (10**first, 10**last) if logarithmic else (first, last)
         for count in range(most, most + 4):
             ticks = np.array(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(first, last))
-            if len(ticks := ticks[(ticks >= first) & (ticks <= last)]) >= 2:
+            if len(ticks := ticks[(ticks >= first) & (ticks <= last)]) >= 3:
                 break
         axis.set_minor_locator(ticker.NullLocator())
         ticks = np.where(np.abs(ticks) < 1e-9 * (high - low), 0.0, ticks)
