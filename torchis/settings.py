@@ -29,7 +29,11 @@ class Settings:
     share_of_gap: float = 0.4  # Of the way to the nearest higher point, which may be of another basin.
     neighbourhood: float = 0.25  # Points farther apart say nothing about each other's basin.
     momentum_ahead: float = 3.0  # Steps of its last gain that a climb is expected to make yet.
+    slope_reach: float = 2.0  # In full radii. Farther out a mode's Gaussian says too little.
+    slope_share: float = 0.5  # Of the Gaussian's drop: a point on another mode's slope has dropped less.
     patience: tuple[float, float] = (16, 3.5)  # Fruitless calls, a + b d²: about two climbs' worth.
+    calls_per_climb: float = 0.7  # Times d: with more out at once, one climb wastes them.
+    first_climbs: int = 3  # Side by side before any mode is known: what rugged ground would take anyway.
     fair_try: int = 4  # Times d + 1: fewer calls than this make no second climb.
     most_novelty: float = 0.5  # Where more of the climbs find a peak of their own, there are more to find.
     checks_to_reopen: int = 4  # A new mode needs a climb, refining and a check.
@@ -66,7 +70,8 @@ class Settings:
     clear_shape: float = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.
     smallest_region: float = 1e-7  # In the prior's sds. Below it, only rounding and noise are left.
     spare_points: tuple[int, int] = (4, 24)  # Beyond twice a quadratic's terms: without and with noise.
-    local_fit: tuple[int, float] = (4, 0.1)  # L-BFGS steps and tolerance: each fit starts from the last.
+    local_fit_steps: int = 4  # Of L-BFGS: each fit starts from the last.
+    calls_per_fit: float = 1.0  # Times d. Fewer new points hardly move the hyperparameters.
 
     # Noise
 
@@ -77,7 +82,8 @@ class Settings:
 
     # The GP of each mode
 
-    mode_fit: tuple[int, float] = (20, 0.05)  # L-BFGS steps and tolerance.
+    mode_fit_steps: tuple[int, int] = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
+    fit_tolerance: float = 0.1  # In the log marginal likelihood. A smaller gain changes no prediction.
     refit_growth: float = 1.12  # Fewer new points hardly move the hyperparameters.
     most_fitted: int = 500  # Points that a fit sees, as its cost is their cube.
 
@@ -92,7 +98,6 @@ class Settings:
     held_out_runs: int = 24  # The highest, which give a typical error well enough.
     output_fit_steps: int = 15  # Of L-BFGS.
     quick_fit_steps: int = 3  # In a climb, where each fit starts from the last.
-    output_fit_tolerance: float = 0.1  # Rounding makes the marginal likelihood no surer.
     white_errors: float = 0.5  # Of the dimensions that they could fill. A poor fit's fill a fifth or less.
     harmless_scatter: float = 0.35  # Of the data's noise: it would widen the posterior by 6%.
     notable_scatter: float = 0.005  # Less is not worth a line of the summary.
@@ -135,10 +140,10 @@ class Settings:
     largest_sd: float = 3.0  # Past this an sd means only "unknown".
     largest_error: float = 1.5  # Likewise for one forecast's error, so that one surprise does not rule.
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
-    misfit_margin: float = 1.2  # A failed check costs more than a little more refining.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
-    caution: tuple[float, float] = (2.0, 6.0)  # A GP of the log-density is overconfident where it extrapolates.
-    output_caution: tuple[float, float] = (1.0, 1.3)  # Smooth outputs extrapolate as their GP expects.
+    # The sds by which an emulator may be off; a margin on its doubt; a factor while a tail is untested.
+    caution: tuple[float, float, float] = (2.0, 1.2, 6.0)  # A GP of the log-density extrapolates badly.
+    output_caution: tuple[float, float, float] = (1.0, 1.0, 1.3)  # Smooth outputs do as their GP expects.
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
 
@@ -150,7 +155,7 @@ class Settings:
     last_check_share: float = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
     tolerable_misfit: float = 0.4  # It moves a mean by under 0.4 sd at the very worst, and usually by 0.1.
     tail_error_per_misfit: float = 0.025  # So the verdict tolerates a tail of 2.5% ± 1%.
-    many_dimensions: int = 12  # Past this, an error spreads over so many marginals that more is tolerated.
+    many_dimensions: int = 10  # Past this, an error spreads over so many marginals that more is tolerated.
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.

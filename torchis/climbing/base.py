@@ -11,7 +11,7 @@ from torchis.frame import Frame
 from torchis.history import Batch, History, Stage
 from torchis.parts import RunState
 from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, bulk_radius
+from torchis.values import bulk_depth, bulk_radius, full_radius
 
 START = Stage("start")
 
@@ -32,6 +32,12 @@ class Mode:
         """Whether a point, `(d,)`, of this height is on the mode."""
         near = float(self.frame.radius(latent[None])) < bulk_radius(len(latent))
         return near and abs(height - self.height) < bulk_depth(len(latent)) / 2
+
+    def explains(self, latent: Tensor, height: float) -> bool:
+        """Whether such a point is on the mode's slope: not far out, and no higher than its Gaussian allows."""
+        radius = float(self.frame.radius(latent[None]))
+        near = radius < SETTINGS.slope_reach * full_radius(len(latent))
+        return near and self.height - height > SETTINGS.slope_share * radius**2 / 2
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,7 @@ class Climb(ABC):
         """Whether the climb is sure to end on this mode. One that is rising fast may only be passing by."""
         reach = self.height + SETTINGS.momentum_ahead * self.momentum
         passing = reach > mode.height + 1 + len(self.start) / 4
-        return not passing and mode.holds(self.region.centre, self.height)
+        return not passing and (mode.holds(self.region.centre, self.height) or mode.explains(self.region.centre, self.height))
 
     def pending(self, state: RunState) -> Tensor:
         """Its points that are still out, `(k, d)`."""

@@ -21,8 +21,8 @@ class Climber:
     """Makes climbs, and says where to start them. This one knows only the log-densities."""
 
     @property
-    def caution(self) -> tuple[float, float]:
-        """The sds by which its emulator may be off, and the factor on its doubt while a tail is untested."""
+    def caution(self) -> tuple[float, float, float]:
+        """How far its emulator's own doubt can be believed, as `Settings.caution` has it."""
         return SETTINGS.caution
 
     def check_target(self, state: RunState) -> None:

@@ -25,6 +25,7 @@ class DensityClimb(Climb):
         self._dim = len(region.centre)
         self._model = LocalModel(self._dim).to(region.centre)
         self._calm_calls, self._calm_height, self._noise = 0, height, 0.0
+        self._unfitted = 0  # Calls since the hyperparameters were fitted.
         self._asked = 0  # Points proposed from the present model.
 
     @property
@@ -77,7 +78,10 @@ class DensityClimb(Climb):
         rows = own | self.beside(history.latent, SETTINGS.borrowed_radius) | (not self.alone)
         rows |= (history.latent == self.start).all(1)
         local = self.region.local(history.latent[rows])
-        self._model.learn(local, values[rows], history.noise[rows].clamp_min(noise))
+        self._unfitted += new
+        refit = self._unfitted > self._dim * SETTINGS.calls_per_fit or self.calls <= self._dim + 1
+        self._unfitted *= not refit
+        self._model.learn(local, values[rows], history.noise[rows].clamp_min(noise), refit)
 
         self.momentum = max(gain, self._model.promise)
         tolerance = SETTINGS.least_gain * (1 + self._dim / 5) + 2 * noise

@@ -40,6 +40,21 @@ def remoteness(gaps: Tensor, latent: Tensor) -> Tensor:
     return (gaps / (1 + latent.square().sum(1))).log()
 
 
+def roaming_hint(ground: Ground, tried: Tensor, state: RunState) -> Hint:
+    """The best start at a venture, where no mode is known."""
+    rows = scattered_rows([], ground, state)
+    rows = rows[untried(ground.latent[rows], tried) & (ground.heights[rows] >= ground.heights[rows].median())]
+    if not len(rows):
+        return Hint()
+    gaps = gaps_to_higher(rows, ground.latent, ground.heights)
+    pick = remoteness(gaps, ground.latent[rows]).argmax()
+    return Hint(True, int(rows[pick]), restart_radius(float(gaps[pick]), state.dim))
+
+
+def restart_radius(gap: float, dim: int) -> float:
+    return min(SETTINGS.share_of_gap * gap, SETTINGS.restart_radius * math.sqrt(dim))
+
+
 def laplace_hint(modes: Sequence[Mode], ground: Ground, tried: Tensor, state: RunState) -> Hint:
     """Where the modes' Gaussians explain most points, start from those that stand higher than expected."""
     latent, values, dim = ground.latent, ground.heights, state.dim
@@ -66,7 +81,7 @@ def laplace_hint(modes: Sequence[Mode], ground: Ground, tried: Tensor, state: Ru
     gaps, roam = gaps_to_higher(rows, latent, values), rugged and not (roughly_right and len(tried) % 2)
     merit = remoteness(gaps, latent[rows]) if roam else excess + gaps.log() / 2
     pick = merit.where(eligible, -torch.inf).argmax()
-    radius = min(SETTINGS.share_of_gap * float(gaps[pick]), SETTINGS.restart_radius * math.sqrt(dim))
+    radius = restart_radius(float(gaps[pick]), dim)
     calls, per_pair = SETTINGS.patience
     return Hint(rugged, int(rows[pick]), radius, max(2, dim**2 // 6), calls + per_pair * dim**2)
 

@@ -83,7 +83,7 @@ class ExactRegression(gpytorch.models.ExactGP):
         """
         loss = torch.inf
         if (parameters := free_parameters(self)) and steps:
-            objective = partial(self._loss_and_gradient, parameters, inputs, targets, noise)
+            objective = partial(self._loss_and_gradient, parameters, list(self.named_priors()), inputs, targets, noise)
             loss = minimise_within_bounds(self, objective, steps, tolerance)
         self.condition(inputs, targets, noise)
         return -loss
@@ -143,7 +143,7 @@ class ExactRegression(gpytorch.models.ExactGP):
         return self._mean(embedded, cross), variance.clamp_min(0), whitened
 
     def _loss_and_gradient(
-        self, parameters: list[torch.nn.Parameter], inputs: Tensor, targets: Tensor, noise: Tensor
+        self, parameters: list[torch.nn.Parameter], priors: list[Any], inputs: Tensor, targets: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             targets, noise, log_jacobian = self.observe(targets, noise)
@@ -153,7 +153,7 @@ class ExactRegression(gpytorch.models.ExactGP):
                 self._residuals(embedded, targets).reshape(len(inputs), -1),
             )
             log_prior = log_jacobian + sum(
-                prior.log_prob(get(module)).sum() for _, module, prior, get, _ in self.named_priors()
+                prior.log_prob(get(module)).sum() for _, module, prior, get, _ in priors
             )
             with torch.no_grad():
                 factor, jitter = _cholesky(gram, noise, self.least_jitter)

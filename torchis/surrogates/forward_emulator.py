@@ -189,7 +189,7 @@ class ForwardEmulator:
                     self._parts.scores[rows],
                     self._remoteness[rows],
                     _FIT_STEPS,
-                    SETTINGS.output_fit_tolerance,
+                    SETTINGS.fit_tolerance,
                 )
                 missed = self._from_scores(regression.targets - regression.left_out()[0]) - flat[rows]
                 error = (

@@ -131,7 +131,7 @@ class Refine:
             _surrogate(state).predict(scouts.latent).sd.clamp_max(SETTINGS.largest_sd),
         )
         self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
-        swing, untested_doubt = self._climber.caution
+        swing, margin, untested_doubt = self._climber.caution
         # Mass may hide in the tails, or be falsely there.
         high, low = (replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing))
         # So few draws do not give the moments of many parameters.
@@ -139,7 +139,7 @@ class Refine:
         doubt = max(high.log_evidence - scouts.log_evidence, math.sqrt(moved) / 2) / swing
         errors, spreads = self._recent_errors(state)
         self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
-        self.expected_misfit = SETTINGS.misfit_margin * self.overconfidence * doubt / leniency(state.dim)
+        self.expected_misfit = margin * self.overconfidence * doubt / leniency(state.dim)
         if Feature.UNCERTAINTY not in _surrogate(state).provides:
             self.expected_misfit = _root_mean_square(errors)
         if len(untested_tails(pool, state.history, pool.latent[:0], noise)):

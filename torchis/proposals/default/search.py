@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchis.climbing.base import Climb, Ground, Hint, Mode
 from torchis.climbing.climber import Climber
-from torchis.climbing.hints import untried
+from torchis.climbing.hints import roaming_hint, untried
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import RunState
@@ -60,11 +60,13 @@ class Search:
             return self.noise.propose(n, state)
         if self._mirrors.unasked:
             return self._mirrors.propose(n)
-        self._width = n + len(state.pending)
+        # A batch that it chose itself says nothing of the workers.
+        own = n == self.batch_size(state) and not len(state.pending)
+        self._width = 1 if own else n + len(state.pending)
         if not self._climbs:
             return scatter(n, self._guess, state)
         climb = min(self._climbs, key=lambda climb: len(climb.pending(state)))
-        return climb.propose(min(n, math.ceil(self._width / len(self._climbs))), state)
+        return climb.propose(min(n, math.ceil((n + len(state.pending)) / len(self._climbs))), state)
 
     def is_waiting(self, state: RunState) -> bool:
         """Whether it has found a mode, and only waits for values that it has asked for."""
@@ -96,6 +98,11 @@ class Search:
             self._climbs or self.noise.is_out(state)
         ) and self.tally.scattered >= self.climber.start_size(state):
             self._begin_at_best(ground, state)
+        # Idle workers may as well make the later climbs now: a wide batch does little for one climb.
+        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < min(self._room(state), SETTINGS.first_climbs):
+            if (hint := roaming_hint(ground, torch.stack(self.tally.starts), state)).row is None:
+                break
+            self._begin(hint.row, hint.radius, ground, state)
 
     def restore(self, state: RunState) -> None:
         """Work out from a stored run's labels which climbs it made, and what they found."""
@@ -169,6 +176,10 @@ class Search:
         held_back = 0 if self._share == 1 else 2 * self.climber.check_size(state)
         return Budget.of(state, self._reserved).left <= held_back
 
+    def _room(self, state: RunState) -> int:
+        """How many climbs the calls that are out at once can serve."""
+        return max(round(self._width / max(SETTINGS.calls_per_climb * state.dim, 2.5)), 1)
+
     def _scatter_size(self, state: RunState) -> int:
         """Where there are two modes there may well be more, so each further one buys more points."""
         others = 0 if self.tally.rugged else min(self._separate - 1, 2)
@@ -189,13 +200,12 @@ class Search:
     def _carry_on(self, ground: Ground, state: RunState) -> None:
         """Start climbs from the best hints left, or end the search if the ground or the budget says so."""
         tally = self.tally
-        if not tally.inherited and (not self._climbs or self._width > state.dim):
+        if not tally.inherited and len(self._climbs) < self._room(state):
             self.noise.begin(
                 replace(tally.heavy()[0].frame, centre=state.history.latent[heights(state.history, ()).argmax()]), state
             )
             affordable = Budget.of(state, self._reserved).spent_share < self._share
-            # One climb has little use for more calls at once than there are parameters.
-            while len(self._climbs) < max(self._width // max(state.dim, 3), 1):
+            while len(self._climbs) < self._room(state):
                 hint = self.climber.hint(tally.modes, ground, torch.stack(tally.starts), state)
                 tally.weigh(hint, self._patience, self._is_guessed(state))
                 enough = tally.returns_wanted <= len(self._climbs) or (self._share == 1 and tally.settled)

@@ -31,7 +31,7 @@ class OutputClimber(Climber):
         self._survey: tuple[tuple[int, ...], tuple[Tensor, Tensor, bool, bool]] | None = None
 
     @property
-    def caution(self) -> tuple[float, float]:
+    def caution(self) -> tuple[float, float, float]:
         return SETTINGS.output_caution if self._archive.is_usable else super().caution
 
     def check_target(self, state: RunState) -> None:

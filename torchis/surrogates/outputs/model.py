@@ -231,7 +231,7 @@ class OutputModel(Part):
         data = offsets @ metric.T, parts.scores, remoteness(radius.maximum(sizes / typical))
         if steps:
             self.regression.fit(
-                *(column[: SETTINGS.most_fitted] for column in data), steps, SETTINGS.output_fit_tolerance
+                *(column[: SETTINGS.most_fitted] for column in data), steps, SETTINGS.fit_tolerance
             )
         if not steps or len(radius) > SETTINGS.most_fitted:
             self.regression.condition(*data)
