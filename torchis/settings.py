@@ -53,7 +53,7 @@ class Settings:
     # A climb on log-densities. Lengths are in radii of its trust region.
 
     step_candidates: int = 20  # Times d + 3. More do not find better steps.
-    boldness: float = 2.0  # Sds of optimism, for the calls that explore.
+    boldness: float = 1.0  # Sds of optimism, for the calls that explore.
     least_gain: float = 0.5  # That of one sd: refining does the rest.
     long_step: float = 0.7  # A shorter step shows that the region is larger than needed.
     region_growth: tuple[float, float] = (
@@ -66,12 +66,12 @@ class Settings:
     reshaping_rate: float = 0.6  # For each d + 1 calls: one fit's curvature is too noisy to adopt whole.
     most_stretch: float = 10.0  # Of one axis against another in one step, for the same reason.
     inner_scale: float = 0.38  # Of the spare calls of a large batch.
+    room_to_bound: float = 2.5  # The longest step that a climb tries.
     borrowed_radius: float = 1.5  # Other stages' points this near cannot mislead.
     clear_shape: float = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.
     smallest_region: float = 1e-7  # In the prior's sds. Below it, only rounding and noise are left.
     spare_points: tuple[int, int] = (4, 24)  # Beyond twice a quadratic's terms: without and with noise.
     local_fit_steps: int = 4  # Of L-BFGS: each fit starts from the last.
-    calls_per_fit: float = 1.0  # Times d. Fewer new points hardly move the hyperparameters.
 
     # Noise
 

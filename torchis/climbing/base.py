@@ -34,7 +34,7 @@ class Mode:
         return near and abs(height - self.height) < bulk_depth(len(latent)) / 2
 
     def explains(self, latent: Tensor, height: float) -> bool:
-        """Whether such a point is on the mode's slope: not far out, and no higher than its Gaussian allows."""
+        """Whether such a point is on the mode's slope: near it, and no higher than its Gaussian allows."""
         radius = float(self.frame.radius(latent[None]))
         near = radius < SETTINGS.slope_reach * full_radius(len(latent))
         return near and self.height - height > SETTINGS.slope_share * radius**2 / 2
@@ -115,7 +115,9 @@ class Climb(ABC):
         """Whether the climb is sure to end on this mode. One that is rising fast may only be passing by."""
         reach = self.height + SETTINGS.momentum_ahead * self.momentum
         passing = reach > mode.height + 1 + len(self.start) / 4
-        return not passing and (mode.holds(self.region.centre, self.height) or mode.explains(self.region.centre, self.height))
+        return not passing and (
+            mode.holds(self.region.centre, self.height) or mode.explains(self.region.centre, self.height)
+        )
 
     def pending(self, state: RunState) -> Tensor:
         """Its points that are still out, `(k, d)`."""

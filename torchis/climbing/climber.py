@@ -30,7 +30,7 @@ class Climber:
         if state.dim > MOST_DIMENSIONS:
             raise ValueError(
                 f"From log-likelihoods alone this method takes at most {MOST_DIMENSIONS} parameters, and the "
-                f"target has {state.dim}. Use a ForwardTarget, fix or integrate out some of them, or use NUTS."
+                f"target has {state.dim}. Use a ForwardTarget, fix or integrate out some, or use NUTS."
             )
 
     def start_size(self, state: RunState) -> int:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchis._tensors import normal_cdf
 from torchis.climbing.base import Climb, Ground, Mode
 from torchis.climbing.local_model import LocalModel
 from torchis.frame import Frame, aligned_root
@@ -25,7 +26,6 @@ class DensityClimb(Climb):
         self._dim = len(region.centre)
         self._model = LocalModel(self._dim).to(region.centre)
         self._calm_calls, self._calm_height, self._noise = 0, height, 0.0
-        self._unfitted = 0  # Calls since the hyperparameters were fitted.
         self._asked = 0  # Points proposed from the present model.
 
     @property
@@ -75,13 +75,12 @@ class DensityClimb(Climb):
         if gain > 0:
             self.region, self.height = replace(self.region, centre=history.latent[best]), float(values[best])
 
+        self.region = self._on_own_scales(state.target.prior.flat_axes)
+
         rows = own | self.beside(history.latent, SETTINGS.borrowed_radius) | (not self.alone)
         rows |= (history.latent == self.start).all(1)
         local = self.region.local(history.latent[rows])
-        self._unfitted += new
-        refit = self._unfitted > self._dim * SETTINGS.calls_per_fit or self.calls <= self._dim + 1
-        self._unfitted *= not refit
-        self._model.learn(local, values[rows], history.noise[rows].clamp_min(noise), refit)
+        self._model.learn(local, values[rows], history.noise[rows].clamp_min(noise))
 
         self.momentum = max(gain, self._model.promise)
         tolerance = SETTINGS.least_gain * (1 + self._dim / 5) + 2 * noise
@@ -103,8 +102,18 @@ class DensityClimb(Climb):
         root = self.region.root @ (vectors * values.clamp(1, 1e8).rsqrt())
         return Mode(replace(self.region, root=aligned_root(root @ root.T)), self.height)
 
+    def _on_own_scales(self, uniform: tuple[int, ...]) -> Frame:
+        """The region, flat along the `uniform` axes whose bounds are out of its reach.
+
+        The map to the latent space would bend a valley that is straight in the parameters.
+        """
+        flat = self.region.flattened(uniform)
+        room = math.sqrt(2 * math.pi) * normal_cdf(-flat.centre.abs())
+        clear = (SETTINGS.room_to_bound * flat.root.norm(dim=1) < room).tolist()
+        return self.region.flattened(tuple(axis for axis in uniform if clear[axis]))
+
     def _rescaled(self, chosen: Tensor) -> Tensor:
-        """Calls beyond those that fix a gradient try a wider and a narrower region, to change scale at once."""
+        """Calls beyond a gradient's worth try a wider and a narrower region, to change scale at once."""
         first = self._asked - len(chosen) - self._dim - 1
         for row, place in enumerate(range(first, first + len(chosen))):
             if place >= 0 and place % 3 < 2:

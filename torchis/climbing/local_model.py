@@ -31,7 +31,7 @@ class LocalModel(WarpedRegression):
     def __init__(self, dim: int) -> None:
         super().__init__(DriftingQuadratic(dim, _LENGTH), gpytorch.means.ZeroMean(), _BELIEFS)
 
-    def learn(self, local: Tensor, values: Tensor, noise: Tensor, refit: bool = True) -> None:
+    def learn(self, local: Tensor, values: Tensor, noise: Tensor) -> None:
         """Fit to the nearest of `values`, `(n,)`, with sd `noise`, `(n,)`, at `local`, `(n, d)`."""
         dim, radius, finite = local.shape[1], local.norm(dim=1), values.isfinite()
         count = (dim + 1) * (dim + 2) + SETTINGS.spare_points[bool(noise.any())]
@@ -39,7 +39,7 @@ class LocalModel(WarpedRegression):
         drops = (values[near].max() - values[near]).clamp_max(1e290)
         self._inner, self._outside = drops[: dim + 3], (radius[near] - 1).relu().square()
         self._typical = self._inner.median().clamp_min(1e-3)
-        self.fit(local[near], drops, noise[near].square(), SETTINGS.local_fit_steps * refit, SETTINGS.fit_tolerance)
+        self.fit(local[near], drops, noise[near].square(), SETTINGS.local_fit_steps, SETTINGS.fit_tolerance)
         around = radius < _EDGE_RADIUS
         self._edge = local[:0], radius[:0]
         if not finite[around].all():

@@ -41,7 +41,7 @@ def log_chance_possible(local: Tensor, nodes: Tensor, coefficients: Tensor) -> T
 
 
 def edge_covariance(local: Tensor, sd: Tensor, index: Tensor) -> Tensor:
-    """What doubt about the edge, an `sd` a point, adds to their covariance with those at `index`: `(m, k)`."""
+    """What the edge's doubt, an `sd` a point, adds to their covariance with those at `index`: `(m, k)`."""
     return sd[:, None] * (-torch.cdist(local, local[index]).square() / local.shape[1]).exp() * sd[index]
 
 

@@ -114,7 +114,7 @@ class NearlyLinear(gpytorch.kernels.Kernel):
         return torch.addmm(falls + 1, plane**2 * x1, x2.mT)
 
     def slopes(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> Tensor:
-        """The Jacobian of `self(x, nodes) @ coefficients`, for `(m, d)`, `(n, d)` and `(n, r)`: `(m, r, d)`."""
+        """The Jacobian of `self(x, nodes) @ coefficients`, for `(m, d)`, `(n, d)`, `(n, r)`: `(m, r, d)`."""
         plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
         pulls = _one_plus_squared_distance(x * rates, nodes * rates).pow_(-self._POWER - 1)
         if len(x) > coefficients.shape[1]:

@@ -46,7 +46,7 @@ class ExactRegression(gpytorch.models.ExactGP):
         inputs = self.embed(inputs)
         return gpytorch.distributions.MultivariateNormal(self.mean_module(inputs), self.covar_module(inputs))
 
-    def __call__(self, inputs: Tensor, **_: Any) -> gpytorch.distributions.MultivariateNormal:
+    def __call__(self, inputs: Tensor, **options: Any) -> gpytorch.distributions.MultivariateNormal:
         """As in GPyTorch: the prior in training mode, and otherwise the posterior of the noiseless values."""
         if self.training or not len(self.inputs):
             return self.forward(inputs)
@@ -83,7 +83,9 @@ class ExactRegression(gpytorch.models.ExactGP):
         """
         loss = torch.inf
         if (parameters := free_parameters(self)) and steps:
-            objective = partial(self._loss_and_gradient, parameters, list(self.named_priors()), inputs, targets, noise)
+            objective = partial(
+                self._loss_and_gradient, parameters, list(self.named_priors()), inputs, targets, noise
+            )
             loss = minimise_within_bounds(self, objective, steps, tolerance)
         self.condition(inputs, targets, noise)
         return -loss
@@ -143,7 +145,12 @@ class ExactRegression(gpytorch.models.ExactGP):
         return self._mean(embedded, cross), variance.clamp_min(0), whitened
 
     def _loss_and_gradient(
-        self, parameters: list[torch.nn.Parameter], priors: list[Any], inputs: Tensor, targets: Tensor, noise: Tensor
+        self,
+        parameters: list[torch.nn.Parameter],
+        priors: list[Any],
+        inputs: Tensor,
+        targets: Tensor,
+        noise: Tensor,
     ) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             targets, noise, log_jacobian = self.observe(targets, noise)

@@ -46,7 +46,7 @@ def sample(
 
     Args:
         log_likelihood: A function of one point, `(D,)`, or a whole `Target`, such as a `ForwardTarget` or a
-            `PyroTarget`. Where the target has a model's outputs, those are emulated, which takes far fewer calls.
+            `PyroTarget`. Where it has a model's outputs, those are emulated, which takes far fewer calls.
         prior: With a function: a list or dict of `(low, high)` pairs and SciPy or torch distributions.
         budget: The most calls to make. The default is `50 (d + 2)`, times three with noise, times the
             `search_effort`, plus twice the `effective_size`.

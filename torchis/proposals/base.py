@@ -38,7 +38,7 @@ class Proposal(Part, ABC):
         return importance_evidence(log_weights[~history.log_proposal.isnan()])
 
     def weighable(self, state: RunState) -> History:
-        """The history as the weight solver should see it. Set a `log_proposal` to NaN to leave a point out."""
+        """The history as the weight solver should see it. A `log_proposal` of NaN leaves a point out."""
         return state.history
 
     def review(self, estimate: Estimate, state: RunState) -> Estimate:

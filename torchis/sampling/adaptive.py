@@ -183,7 +183,10 @@ def _fitted(
     if moves is not None:
         mixture = fit_mixture(frame.local(latent), size, SETTINGS.most_parts, random)
         power = latent.new_tensor(powers).repeat_interleave(count)
-        latent, size = _moved(particles, power, frame, mixture, moves, random), min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count)
+        latent, size = (
+            _moved(particles, power, frame, mixture, moves, random),
+            min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count),
+        )
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))

@@ -13,7 +13,7 @@ _BISECTIONS = 12
 
 
 def standard_student(like: Tensor, scale: float = 1.0) -> StudentMixture:
-    """A round Student-t for points like `like`, `(d,)`. In many dimensions heavier tails would waste draws."""
+    """A round Student-t for points like `like`, `(d,)`. In many dimensions heavier tails waste draws."""
     return StudentMixture.single(0 * like, torch.full_like(like, scale).diag(), 4.0 + len(like))
 
 

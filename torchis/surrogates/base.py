@@ -69,7 +69,7 @@ class Surrogate(Part, ABC):
 
     @property
     def scatter(self) -> float:
-        """The sd of a log-likelihood, where it has found a simulator's scatter and shown that to be harmless."""
+        """The sd of a log-likelihood, where it has found a simulator's scatter and that is harmless."""
         return 0.0
 
     def review(self, estimate: Estimate) -> Estimate:

@@ -74,7 +74,7 @@ class ForwardSurrogate(Surrogate):
 
     @property
     def models(self) -> list[gpytorch.models.ExactGP]:
-        """The GPyTorch model of each mode, on that mode's own inputs and the outputs' principal components."""
+        """The GPyTorch model of each mode, on its own inputs and the outputs' principal components."""
         return [mode.model.regression for mode in self._modes] if self._by_outputs else self._fallback.models
 
     @property
@@ -181,7 +181,8 @@ class ForwardSurrogate(Surrogate):
         # The proposal asks for its climber before this part is set up.
         if (comparison := target.comparison) is None:
             raise ValueError(
-                "ForwardSurrogate learns a model's outputs, so it needs a ForwardTarget or a Pyro model that has them."
+                "ForwardSurrogate learns a model's outputs, so it needs a ForwardTarget "
+                "or a Pyro model that has them."
             )
         return self._archives.setdefault(comparison, Archive(target, comparison))
 

@@ -26,6 +26,7 @@ _FIT_RUNS = 300
 _FIT_STEPS = 30
 _TYPICAL_RUNS = 0.7  # Runs crowd where they were needed. The share that lies beyond counts as remote.
 _MATERN_NUGGET = 1e-8
+_FITTED = {"hyperparameters", "logged"}
 
 
 class ForwardEmulator:
@@ -70,21 +71,12 @@ class ForwardEmulator:
         """The error of each of those outputs, in their shape. It is sized by how well held-out runs fare."""
         inputs, shape = self._inputs(points)
         if self.neighbours is not None:
-            return (
-                (self._flat - self.held_out().flatten(1))
-                .square()
-                .mean(0)
-                .sqrt()
-                .expand(len(inputs), -1)
-                .reshape(shape)
-            )
+            squares = (self._flat - self.held_out().flatten(1)).square()
+            return squares.mean(0).sqrt().expand(len(inputs), -1).reshape(shape)
         residuals, variance = self._regression.left_out()
         errors = (residuals / variance.sqrt()[:, None])[self._remoteness == 0] @ self._parts.basis
-        spread = (
-            self._regression.mean_and_variance(inputs)[1]
-            + self._regression.noise.min()
-            + self._regression.least_jitter
-        )
+        nugget = self._regression.noise.min() + self._regression.least_jitter
+        spread = self._regression.mean_and_variance(inputs)[1] + nugget
         sd = spread.sqrt()[:, None] * errors.square().mean(0).sqrt()
         return (sd * self._outputs(inputs).where(self._logged, 1.0)).reshape(shape)
 
@@ -100,11 +92,10 @@ class ForwardEmulator:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive of plain arrays. An existing file is replaced only once it is whole."""
         tensors = {name: getattr(self, name) for name in ("points", "outputs", "lengths")} | self._fitted
-        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {
-            "width": np.array(self._width)
-        }
+        arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        arrays |= {"width": self._width, "neighbours": self.neighbours or 0}
         with open(partial := f"{os.fspath(path)}.partial", "wb") as file:
-            np.savez(file, format=_FORMAT, version=_VERSION, neighbours=self.neighbours or 0, **arrays)
+            np.savez(file, format=_FORMAT, version=_VERSION, **arrays)
         os.replace(partial, path)
 
     @classmethod
@@ -117,21 +108,8 @@ class ForwardEmulator:
             if str(stored["format"]) != _FORMAT:
                 raise KeyError("format")
             if (version := int(stored["version"])) <= _VERSION:
-                runs, emulator = (as_float64(stored["points"], device), stored["outputs"]), cls.__new__(cls)
-                fitted = {
-                    name: as_float64(stored[name], device)
-                    for name in ("hyperparameters", "logged")
-                    if name in stored
-                }
-                cls._build(
-                    emulator,
-                    runs,
-                    None,
-                    int(stored["neighbours"]) or None,
-                    None if fitted else stored["lengths"],
-                    fitted,
-                )
-                emulator._width = int(stored.get("width", emulator._width))
+                emulator = cls.__new__(cls)
+                cls._restore(emulator, stored, device)
                 return emulator
         except (KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise ValueError(
@@ -140,6 +118,15 @@ class ForwardEmulator:
         raise ValueError(
             f"{path} has format {version}, and this torchis reads up to {_VERSION}. Upgrade torchis."
         )
+
+    def _restore(self, stored: dict[str, Any], device: torch.device) -> None:
+        """Version 1 has no hyperparameters, only the `lengths` of a Matérn kernel."""
+        fitted = {name: as_float64(stored[name], device) for name in stored.keys() & _FITTED}
+        runs = as_float64(stored["points"], device), stored["outputs"]
+        self._build(
+            runs, None, int(stored["neighbours"]) or None, None if fitted else stored["lengths"], fitted
+        )
+        self._width = int(stored["width"]) if "width" in stored else self._width
 
     def _build(
         self,
@@ -150,13 +137,15 @@ class ForwardEmulator:
         fitted: dict[str, Tensor] | None,
     ) -> None:
         points, self.outputs = read_runs(runs)
-        self._width, self.points = points.shape[1], points[:, :width]
+        self._width: int = points.shape[1]
+        self.points = points[:, :width]
         self.neighbours = None if neighbours is None else check_count("neighbours", neighbours)
         if not (len(points) and points.isfinite().all()):
             raise ValueError("An emulator needs at least one run that worked, and finite points.")
         if neighbours is None and len(points) > _MOST_RUNS:
             raise ValueError(f"The GP takes up to {_MOST_RUNS} runs, not {len(points)}. Pass `neighbours=1`.")
-        points, self._flat, self._fitted = self.points, self.outputs.reshape(len(points), -1), {}
+        points, self._flat = self.points, self.outputs.reshape(len(points), -1)
+        self._fitted: dict[str, Tensor] = {}
         self._centre, spread = points.median(0).values, points.std(0, correction=0)
         spread = spread.where(points.amin(0) < points.amax(0), 1.0)
         if lengths is None and neighbours is None:
@@ -178,38 +167,28 @@ class ForwardEmulator:
     def _fit(self, unit: Tensor, fitted: dict[str, Tensor] | None) -> None:
         """Fit the GP to the outputs and to their logs and keep the better, or take over an earlier fit."""
         self._unit, self._nodes = unit, (self.points - self._centre) / unit
-        radius, flat = self._nodes.norm(dim=1), self._flat
+        radius = self._nodes.norm(dim=1)
         self._remoteness = remoteness(radius / radius.quantile(_TYPICAL_RUNS).clamp_min(1))
         if not fitted:
-            positive, rows, fits = (flat > 0).all(0), slice(None, None, math.ceil(len(flat) / _FIT_RUNS)), []
-            for logged in [positive & False, positive][: 1 + bool(positive.any())]:
-                regression = self._prepare(logged)
-                regression.fit(
-                    self._nodes[rows],
-                    self._parts.scores[rows],
-                    self._remoteness[rows],
-                    _FIT_STEPS,
-                    SETTINGS.fit_tolerance,
-                )
-                missed = self._from_scores(regression.targets - regression.left_out()[0]) - flat[rows]
-                error = (
-                    missed[self._remoteness[rows] <= self._remoteness[rows].min()]
-                    .norm(dim=1)
-                    .clamp_min(1e-300)
-                    .log()
-                    .mean()
-                    .exp()
-                )
-                found = {
-                    "hyperparameters": parameters_to_vector(regression.parameters()).detach(),
-                    "logged": logged,
-                }
-                fits.append((float(error) * SETTINGS.variant_handicap ** len(fits), found))
-            fitted = min(fits, key=lambda fit: fit[0])[1]
+            positive = (self._flat > 0).all(0)
+            error, fitted = self._trial(positive & False)
+            if positive.any():
+                log_error, in_logs = self._trial(positive)
+                fitted = in_logs if log_error * SETTINGS.variant_handicap < error else fitted
         self._regression = regression = self._prepare(fitted["logged"].bool())
         vector_to_parameters(fitted["hyperparameters"].clone(), regression.requires_grad_(False).parameters())
         regression.condition(self._nodes, self._parts.scores, self._remoteness)
         self._fitted, self.lengths = fitted, unit * regression.covar_module.lengths
+
+    def _trial(self, logged: Tensor) -> tuple[float, dict[str, Tensor]]:
+        """The typical held-out error with these outputs in logs, and what was fitted."""
+        regression, rows = self._prepare(logged), slice(None, None, math.ceil(len(self._flat) / _FIT_RUNS))
+        nodes, scores, remote = self._nodes[rows], self._parts.scores[rows], self._remoteness[rows]
+        regression.fit(nodes, scores, remote, _FIT_STEPS, SETTINGS.fit_tolerance)
+        missed = self._from_scores(scores - regression.left_out()[0]) - self._flat[rows]
+        error = missed[remote <= remote.min()].norm(dim=1).clamp_min(1e-300).log().mean().exp()
+        hyperparameters = parameters_to_vector(regression.parameters()).detach()
+        return float(error), {"hyperparameters": hyperparameters, "logged": logged}
 
     def _prepare(self, logged: Tensor) -> OutputRegression:
         values = self._flat.log().where(logged, self._flat)

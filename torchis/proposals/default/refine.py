@@ -133,7 +133,9 @@ class Refine:
         self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
         swing, margin, untested_doubt = self._climber.caution
         # Mass may hide in the tails, or be falsely there.
-        high, low = (replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing))
+        high, low = (
+            replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing)
+        )
         # So few draws do not give the moments of many parameters.
         moved = high.divergence(low) if state.dim <= SETTINGS.many_dimensions else 0.0
         doubt = max(high.log_evidence - scouts.log_evidence, math.sqrt(moved) / 2) / swing
@@ -146,9 +148,6 @@ class Refine:
             self.expected_misfit *= untested_doubt
         if self.noise.matters:
             self.expected_misfit *= SETTINGS.noisy_doubt
-        if __import__("os").environ.get("DBG"):
-            m = getattr(state.surrogate, "_modes")[0]; m = getattr(m, "model", None)
-            print(f"  n{len(state.history)} ess{pool.ess:.0f}/{len(pool)} z{pool.log_evidence:.2f} unc{self.uncertainty:.3f} hid{high.log_evidence - scouts.log_evidence:.3f} doubt{doubt:.3f} over{self.overconfidence:.1f} err{_root_mean_square(errors):.3f} tails{len(untested_tails(pool, state.history, pool.latent[:0], noise))} exp{self.expected_misfit:.3f} src{[round(s.share, 2) for g in self.sampler.sources for s in g]}", m and (m._variant, len(m.regression.inputs), m.regression.logs.detach().numpy().round(1), m.regression.covar_module.logs.detach().numpy().round(1)[:8], round(float(m.held_out_error), 3)))
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""

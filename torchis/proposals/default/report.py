@@ -21,7 +21,7 @@ def of_answer(
     wanted: int | None,
     state: RunState,
 ) -> Estimate:
-    """The emulator's answer beside the weight solver's, which is `weighed` and `wanted` to count for so many."""
+    """The emulator's answer beside the weight solver's, `weighed`, whose effective size was `wanted`."""
     assert state.surrogate is not None
     tally, tolerance = search.tally, SETTINGS.tolerable_misfit
     doubts = verdict.check_doubts(outcome, tolerance)

@@ -99,7 +99,9 @@ class Search:
         ) and self.tally.scattered >= self.climber.start_size(state):
             self._begin_at_best(ground, state)
         # Idle workers may as well make the later climbs now: a wide batch does little for one climb.
-        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < min(self._room(state), SETTINGS.first_climbs):
+        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < min(
+            self._room(state), SETTINGS.first_climbs
+        ):
             if (hint := roaming_hint(ground, torch.stack(self.tally.starts), state)).row is None:
                 break
             self._begin(hint.row, hint.radius, ground, state)
@@ -202,7 +204,10 @@ class Search:
         tally = self.tally
         if not tally.inherited and len(self._climbs) < self._room(state):
             self.noise.begin(
-                replace(tally.heavy()[0].frame, centre=state.history.latent[heights(state.history, ()).argmax()]), state
+                replace(
+                    tally.heavy()[0].frame, centre=state.history.latent[heights(state.history, ()).argmax()]
+                ),
+                state,
             )
             affordable = Budget.of(state, self._reserved).spent_share < self._share
             while len(self._climbs) < self._room(state):

@@ -49,8 +49,8 @@ def answer_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Do
     doubts = []
     if answer.move > tolerance or answer.excess_shift > 0:
         reason = (
-            f"Since its check the emulator has moved by {answer.move:.2g} sd, and by {answer.shift:.2g} in log "
-            "evidence."
+            f"Since its check the emulator has moved by {answer.move:.2g} sd, and by {answer.shift:.2g} "
+            "in log evidence."
         )
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
     error, worst = answer.tail_errors.max(0)
@@ -81,7 +81,8 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
     penalties = penalised(history)
     if (wild := absurd(history, history.log_density.isfinite() & ~penalties)).any():
         where = state.target.layout.describe(history.points[wild][0])
-        reason = f"One call gave {float(history.log_likelihood[wild][0]):.4g}, at {where}, and a call beside it did not."
+        value = float(history.log_likelihood[wild][0])
+        reason = f"One call gave {value:.4g}, at {where}, and a call beside it did not."
         doubts.append(
             Doubt("absurd_value", reason, "It was left out. Find its cause; more calls cannot help.")
         )
@@ -93,7 +94,7 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
         reason = (
             f"The value {level:g} recurs and was taken for a penalty, but it is high enough to hold mass."
         )
-        remedy = "Return -inf for forbidden points, or narrow the prior if the floor is real. More calls cannot help."
+        remedy = "Return -inf there, or narrow the prior if the floor is real. More calls cannot help."
         doubts.append(Doubt("high_penalty", reason, remedy))
     if noise >= SETTINGS.negligible_noise and not state.target.noise:
         reason = f"Calls at all but the same point gave values with an sd of {noise:.2g}."
@@ -131,7 +132,7 @@ def solver_doubts(estimate: Estimate, answer: Answer, wanted: int | None) -> lis
         doubts.append(Doubt(few, reason, _MORE_CALLS))
     gap = abs(estimate.log_evidence - answer.log_evidence)
     if gap > SETTINGS.solver_gap + 4 * math.hypot(estimate.log_evidence_error, answer.error):
-        reason = f"The weight solver's log evidence, {estimate.log_evidence:.2f}, is {gap:.2g} from the emulator's."
+        reason = f"The weight solver's log evidence is {gap:.2g} from the emulator's."
         doubts.append(Doubt("evidences_disagree", reason, _EXACT))
     return doubts
 

@@ -41,7 +41,7 @@ class Archive:
         self._known: tuple[Tensor, Tensor, Tensor] | None = None  # Points, and those of their ground.
 
     def origin(self, centre: Tensor) -> Frame:
-        """The parameters' own scales about `centre`, but for nuisance ones, whose bounds are best far away."""
+        """The parameters' own scales about `centre`, but for nuisance ones, whose bounds stay far away."""
         flat = {axis for axis in self.prior.flat_axes if axis not in self._nuisance} | set(self._periodic)
         return Frame(centre, torch.ones_like(centre).diag(), tuple(sorted(flat)), self._periodic)
 
@@ -76,7 +76,7 @@ class Archive:
 
     @property
     def is_stochastic(self) -> bool:
-        """Whether runs at all but the same point have given outputs that differ by far more than any slope."""
+        """Whether runs at all but the same point gave outputs that differ by far more than any slope."""
         latent = self.runs.latent[:, list(self.comparison.model_axes)]
         gaps, nearest = (
             torch.cdist(latent, latent, compute_mode="donot_use_mm_for_euclid_dist")

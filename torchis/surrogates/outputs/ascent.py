@@ -48,7 +48,7 @@ class Ascent:
         return self.model.score(scores, latent) + self.prior.log_prob(latent) - wrapped
 
     def from_(self, start: Tensor, radius: float, root: Tensor | None) -> Peak:
-        """The highest point found within `radius` of the model's centre, from `start` and a guessed `root`."""
+        """The highest point within `radius` of the model's centre, from `start` and a guessed `root`."""
         model = self.model
         here = replace(model.origin, centre=start, root=torch.full_like(start, _FIRST_SD).diag())
         here, gradient = self._laplace(self._laplace(here)[0] if root is None else replace(here, root=root))
@@ -91,7 +91,9 @@ class Ascent:
         thinnest, widest = lengths[-len(axes)].clamp_min(1e-30), lengths[-1].clamp_min(1e-30)
         low = -float(widest.log10()) - 1.5
         high = float((10 * (1 + gradient.norm()) / thinnest.sqrt() / min(radius, 1)).log10())
-        decades = torch.linspace(low, max(high, low + 2), SETTINGS.dampings, dtype=lengths.dtype, device=lengths.device)
+        decades = torch.linspace(
+            low, max(high, low + 2), SETTINGS.dampings, dtype=lengths.dtype, device=lengths.device
+        )
         return (gradient @ vectors / (1 + 10 ** decades[:, None] * lengths)) @ (here.root @ vectors).T
 
     def _held(self, here: Frame, steps: Tensor, radius: float) -> Tensor:
@@ -105,17 +107,32 @@ class Ascent:
         """The best end of these steps, with its height and its distance from the model's centre."""
         model, origin = self.model, self.model.origin
         nuisance = [axis for axis in range(steps.shape[1]) if axis not in model.axes]
-        trials = short_of_bounds(origin.latent(origin.offsets(here.centre[None]) + self._held(here, steps, radius)), here)
+        trials = short_of_bounds(
+            origin.latent(origin.offsets(here.centre[None]) + self._held(here, steps, radius)), here
+        )
         scores, log_chance = model.scores(trials), model.log_chance(trials)
         if nuisance:  # Far from the mode they are far from quadratic, so each step is also tried without.
             unmoved = trials.clone()
             unmoved[:, nuisance] = here.centre[nuisance]
-            trials, scores, log_chance = torch.cat([trials, unmoved]), scores.repeat(2, 1), log_chance.repeat(2)
-        found = self.height(scores, trials).where(log_chance > -1, -torch.inf).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+            trials, scores, log_chance = (
+                torch.cat([trials, unmoved]),
+                scores.repeat(2, 1),
+                log_chance.repeat(2),
+            )
+        found = (
+            self.height(scores, trials)
+            .where(log_chance > -1, -torch.inf)
+            .nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        )
         best = found.argmax()
         if not found[best].isfinite():
             return here.centre, -math.inf, 0.0
-        point, value = maximise_rows(lambda _, at: self.height(scores[best].expand(len(at), -1), at), trials[best, None], nuisance, _NUISANCE_STEPS)
+        point, value = maximise_rows(
+            lambda _, at: self.height(scores[best].expand(len(at), -1), at),
+            trials[best, None],
+            nuisance,
+            _NUISANCE_STEPS,
+        )
         return point[0], float(value), float(origin.offsets(point)[0, model.axes].norm())
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class OutputClimb(Climb):
-    """Trust-region Gauss-Newton, with a GP of the nearest runs for the model and nuisance parameters for free.
+    """Trust-region Gauss-Newton, on a GP of the nearest runs, with nuisance parameters for free.
 
     The region stays round: it is the model's nonlinearity that limits a step, not the posterior's width.
     """

@@ -28,7 +28,6 @@ class OutputClimber(Climber):
 
     def __init__(self, archive: Archive) -> None:
         self._archive, self._axes = archive, list(archive.comparison.model_axes)
-        self._survey: tuple[tuple[int, ...], tuple[Tensor, Tensor, bool, bool]] | None = None
 
     @property
     def caution(self) -> tuple[float, float, float]:
@@ -58,7 +57,7 @@ class OutputClimber(Climber):
         return OutputClimb(label, region, height, alone, self._archive)
 
     def hint(self, modes: Sequence[Mode], ground: Ground, tried: Tensor, state: RunState) -> Hint:
-        """Start behind a fold of the outputs. If they bend much, start anywhere; often, if the fit is poor."""
+        """Start behind a fold of the outputs. If they bend much, anywhere; often, if the fit is poor."""
         if not self._archive.is_usable:
             return super().hint(modes, ground, tried, state)
         rows, k = scattered_rows(modes, ground, state), len(self._axes)
@@ -74,8 +73,6 @@ class OutputClimber(Climber):
         remote = model.regression.inputs.norm(dim=1) > SETTINGS.neighbourhood
         bent = bool(remote.any()) and float(residuals[remote].median()) > SETTINGS.bent_outputs
         poor = bent and self._lack_of_fit(best, model)
-        if __debug__ and __import__("os").environ.get("DBG"):
-            print("hint", float(residuals[remote].median()), float(folds.max()), poor)
         gaps = gaps_to_higher(rows, ground.latent[:, self._axes], ground.heights)
         folded = folds > SETTINGS.notable_fold
         if not (bent or folded.any()):
@@ -155,13 +152,11 @@ class OutputClimber(Climber):
                 / curvatures.abs().clamp_min(1e-9 * curvatures.abs().max() + 1e-300)
             ).sum()
         )
-        if __import__("os").environ.get("DBG"):
-            print("  lof", statistic, count, offsets.shape[1])
         return statistic > count + 2 * math.sqrt(2 * count)
 
 
 def _fold(model: OutputModel, starts: Tensor, mode: Mode) -> Tensor:
-    """How many times farther from the mode's the outputs get on the way there than each start's are, `(n,)`."""
+    """How many times farther from the mode's the outputs get on the way there than at each start, `(n,)`."""
     origin = model.origin
     ends = origin.offsets(starts), origin.offsets(mode.frame.centre[None])
     path = ends[0].lerp(ends[1], starts.new_tensor(_PATH)[:, None, None])

@@ -60,10 +60,8 @@ class OutputMode(Part):
         # Scatter of a share r of the noise lowers the log-likelihood by r² / 2 for each output.
         self.scatter_share = math.sqrt(2 * float(drop.nan_to_num(math.inf).abs()) / count)
         # A nugget may also stand for a poor fit, but the errors of that are smooth across the outputs.
-        is_noise = (
-            archive.is_stochastic
-            or (model.whiteness > SETTINGS.white_errors
-            and count >= SETTINGS.least_check_size)
+        is_noise = archive.is_stochastic or (
+            model.whiteness > SETTINGS.white_errors and count >= SETTINGS.least_check_size
         )
         harmless = is_noise and self.scatter_share < SETTINGS.harmless_scatter
         self.scatter = math.sqrt(self.noise_variance + float(drop) ** 2 / 9) if harmless else 0.0

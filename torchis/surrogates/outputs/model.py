@@ -84,7 +84,9 @@ class OutputModel(Part):
         k, radius = len(self.axes), (offsets / extent).norm(dim=1)
         radius, rows = radius.sort()
         rim = max(float(radius[min(k + 1, len(radius) - 1)]), 1.0)
-        count = max(int((radius < SETTINGS.output_reach * rim).sum()), SETTINGS.least_runs * (k + 3) * (2 - quick))
+        count = max(
+            int((radius < SETTINGS.output_reach * rim).sum()), SETTINGS.least_runs * (k + 3) * (2 - quick)
+        )
         rows = rows[: min(count, SETTINGS.most_runs if not quick else SETTINGS.least_runs * 2 * (k + 6))]
         near = runs[rows]
         data = near, offsets[rows], extent * rim, radius[: len(rows)] / rim

@@ -33,7 +33,7 @@ def maximise_rows(
 ) -> tuple[Tensor, Tensor]:
     """Raise many functions at once along some `axes`, from `start`, `(n, d)`: the points and their values.
 
-    `function(rows, points)` gives, for each of `points`, `(m, d)`, the value of the function at `rows`, `(m,)`.
+    `function(rows, points)` gives the values at `points`, `(m, d)`, of the functions at `rows`, `(m,)`.
     """
     points, rows = start.clone(), torch.arange(len(start), device=start.device)
     values = function(rows, points)

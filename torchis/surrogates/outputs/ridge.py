@@ -65,7 +65,9 @@ class Ridge:
         """How far off the ridge, in sds, one gets by going two sds straight along an axis of the frame."""
         sides = 2 * torch.linalg.svd(self.frame.root).Vh
         sides = torch.cat([sides, -sides])
-        return float((self._straightened(sides @ self.frame.root.T) @ self.frame.inverse.T - sides).norm(dim=1).max())
+        return float(
+            (self._straightened(sides @ self.frame.root.T) @ self.frame.inverse.T - sides).norm(dim=1).max()
+        )
 
     def follow(self, steps: Tensor) -> Tensor:
         """Straight steps from the centre, `(n, d)`, bent along the ridge as far as Newton's method gets."""
@@ -108,7 +110,9 @@ class Ridge:
         """The offsets that map to `local`, and the map's log determinant: `-inf` where none were found."""
         size = max(_CHUNK_ENTRIES // (len(self.coefficients) + len(self.rest) ** 2), 64)
         solved = [
-            self._newton(chunk @ self.frame.root.T, (chunk.norm(dim=1) < self._rim).nonzero()[:, 0], _NEWTON_STEPS)
+            self._newton(
+                chunk @ self.frame.root.T, (chunk.norm(dim=1) < self._rim).nonzero()[:, 0], _NEWTON_STEPS
+            )
             for chunk in local.split(size)
         ]
         return torch.cat([offsets for offsets, _ in solved]), torch.cat([volumes for _, volumes in solved])
@@ -127,5 +131,7 @@ class Ridge:
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)
-            offsets[rows[:, None], axes] += steps / (steps / extent[rows]).abs().amax(1, keepdim=True).clamp_min(1)
+            offsets[rows[:, None], axes] += steps / (steps / extent[rows]).abs().amax(
+                1, keepdim=True
+            ).clamp_min(1)
         return offsets, log_determinant
