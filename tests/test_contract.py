@@ -323,6 +323,10 @@ def flattened(estimate):
     return dataclasses.replace(estimate, samples=samples)
 
 
+def uniform(estimate):
+    return dataclasses.replace(estimate, samples=torchis.WeightedSamples(estimate.samples.points))
+
+
 UNADAPTED, ROUGH = (
     {"FromPrior", "QuasiRandom", "FixedMixture"},
     {"NearestNeighbours", "Parsimonious", "BoTorchSurrogate"},
@@ -333,7 +337,7 @@ JOBS = [
     (set(PROPOSALS) - RANKING, check_a_proposal, "propose", [wrong_density]),
     (SURROGATES, check_a_surrogate, "forward", [lambda values: values + 1, lambda values: values.flip(0)]),
     (ACQUISITIONS, check_a_criterion, "select", [torch.argsort, lambda picks: picks[:1].expand(5)]),
-    (SOLVERS, check_a_solver, "estimate", [flattened]),
+    (SOLVERS, check_a_solver, "estimate", [flattened, uniform]),
 ]
 
 
@@ -349,3 +353,12 @@ def test_each_part_does_its_job_and_a_broken_one_is_noticed(name, check, method,
         monkeypatch.setattr(kind, method, lambda *args, fault=fault: fault(sound(*args)))
         with pytest.raises(AssertionError):
             check(name)
+
+
+@pytest.mark.parametrize("name", SURROGATES)
+def test_a_surrogate_that_stops_learning_is_noticed(name, monkeypatch):
+    kind = type(make(name))
+    sound = kind.update
+    monkeypatch.setattr(kind, "update", lambda self, history: sound(self, history[:2]))
+    with pytest.raises(AssertionError):
+        check_a_surrogate(name)

@@ -56,6 +56,16 @@ def forward():
     return torchis.ForwardTarget(lambda x: [x[0], x[0] + x[1]], [(-4, 4)] * 2, data=[1.0, 2.0], noise=0.5)
 
 
+def ridged():
+    """A curved ridge, an unknown sd, positive outputs and a model that can fail."""
+
+    def model(x):
+        return [9 + x[1] - x[0] ** 2] * 4 + [9 + x[0] / 30] if x[0] < 1.5 else [torch.nan] * 5
+
+    noise = scipy.stats.loguniform(0.01, 0.1)
+    return torchis.ForwardTarget(model, [(-2, 2), (-1, 4)], [9.0] * 5, noise, on_failure="impossible")
+
+
 def matern():
     return GaussianProcess(gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(ard_num_dims=2)))
 
@@ -66,6 +76,7 @@ small_radis = partial(radis, inner_size=200, budget=30)
 LOOPS = {
     "sample": partial(default, box(), budget=60),
     "sample, awkward": partial(default, awkward(), budget=60),
+    "sample, outputs": partial(default, ridged(), budget=50, effective_size=10),
     "bis": partial(small_bis, plug_in=True, budget=16),
     "bis, variance": lambda **o: small_bis(acquisition=ExpectedIntegratedVariance(8), **o),
     "bis, randomised": lambda **o: small_bis(acquisition=RandomisedOptimisation(), **o),

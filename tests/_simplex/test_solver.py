@@ -136,6 +136,7 @@ def test_the_blocked_path_gives_the_same_weights_and_a_bar(progress, monkeypatch
     points = Random(0).normal(300, 8)
     dense = torchis.reweight(points, score=-points, progress=False)
     monkeypatch.setattr(solver, "LARGEST_STORED", 100)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     blocked = torchis.reweight(points, score=-points, progress=progress)
     torch.testing.assert_close(blocked.weights, dense.weights)
     assert ("gap" in capsys.readouterr().err) == progress

@@ -40,6 +40,31 @@ def test_predictions_equal_dense_algebra_in_a_process_without_botorch():
     subprocess.run([sys.executable, "-c", AGAINST_DENSE_ALGEBRA], check=True)
 
 
+def test_called_as_a_gpytorch_model_it_gives_the_posterior():
+    inputs, new = Random(0).normal(30, 2), Random(1).normal(8, 2)
+    targets, noise = inputs[:, 0].sin() + 3, torch.full((30,), 0.01, dtype=torch.float64)
+    model = ExactRegression(gpytorch.kernels.MaternKernel(), gpytorch.means.ConstantMean())
+    model.fit(inputs, targets, noise, steps=5)
+
+    prior = model.train()(torch.cat([inputs, new]))
+    joint = prior.covariance_matrix
+    gain = torch.linalg.solve(joint[:30, :30] + noise.diag(), joint[:30, 30:]).T
+    posterior = model.eval()(new)
+    torch.testing.assert_close(posterior.mean, prior.mean[30:] + gain @ (targets - prior.mean[:30]))
+    torch.testing.assert_close(posterior.covariance_matrix, joint[30:, 30:] - gain @ joint[:30, 30:])
+
+
+def test_left_out_errors_equal_those_of_leaving_each_point_out():
+    inputs, noise = Random(0).normal(12, 2), torch.full((12,), 0.01, dtype=torch.float64)
+    model = ExactRegression(gpytorch.kernels.RBFKernel(), gpytorch.means.ZeroMean())
+    model.condition(inputs, targets := inputs.sin().sum(1), noise)
+    for row, (error, variance) in enumerate(zip(*model.left_out(), strict=True)):
+        others = torch.arange(12) != row
+        model.condition(inputs[others], targets[others], noise[others])
+        mean, spread = model.mean_and_variance(inputs[row, None])
+        torch.testing.assert_close((error, variance), (targets[row] - mean[0], spread[0] + 0.01))
+
+
 def test_the_fit_maximises_gpytorchs_marginal_likelihood():
     inputs = Random(0).normal(40, 2)
     targets, noise = inputs[:, 0].sin() + 3, torch.full((40,), 0.01, dtype=torch.float64)

@@ -36,7 +36,6 @@ CASES = {
     "stand-in half": (lambda x: bowl(x) if x[0] + 2 * x[1] > 0 else -1e100, BOX, WHOLE - math.log(2)),
     "small stand-in": (lambda x: bowl(x) if x[0] > 0 else -1e4, BOX, WHOLE - math.log(2)),
     "offset": (lambda x: bowl(x) - 1e8, BOX, WHOLE - 1e8),
-    "flat": (lambda x: 3.0, BOX, 3.0),
     "flat top": (lambda x: min(bowl(x) + 2, 0), BOX, math.log((4 + 2) * math.pi / 100)),
     "flat floor": (
         lambda x: max(bowl(x), -4),

@@ -1,22 +1,34 @@
-"""The check must be able to fail."""
+"""The default method uses the parts that it is given, and its check can fail."""
+
+import dataclasses
 
 import gpytorch
 import pytest
 import torch
 
 import torchis
+from tests.truths import Truth, doubts, sample
+from torchis.diagnostics.verdict import Doubt
 from torchis.proposals import ClimbRefineCheck
 from torchis.surrogates import GaussianProcess
+from torchis.weights import ImportanceWeights
 
-TARGET = torchis.Target(lambda x: -0.5 * x @ x, [(-9, 9)] * 2)
-
-
-def run(surrogate, budget=70):
-    return torchis.AdaptiveLoop(TARGET, proposal=ClimbRefineCheck(), surrogate=surrogate, seed=0).run(budget)
+BOX = [(-9, 9)] * 2
 
 
-def doubts(result):
-    return {doubt.name for doubt in result.doubts}
+def bowl(x):
+    return -0.5 * (x[0] ** 2 + x[1] ** 2)
+
+
+def banana(x):
+    return -0.5 * (x[0] ** 2 + (x[1] + x[0] ** 2) ** 2)
+
+
+TARGET, TRUTH = torchis.Target(bowl, BOX), Truth.on_grid(bowl, BOX)
+
+
+def matern():
+    return gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(ard_num_dims=2))
 
 
 class Tilted(GaussianProcess):
@@ -24,17 +36,35 @@ class Tilted(GaussianProcess):
 
     slope = 7
 
-    def _log_density_and_sd(self, latent):
-        log_density, sd = super()._log_density_and_sd(latent)
-        return log_density + self.slope * latent[:, 0], sd
+    def forward(self, latent):
+        return super().forward(latent) + self.slope * latent[:, 0]
 
 
 class Spiked(GaussianProcess):
     """Puts all the weight of any pool on one draw, where its value is exactly right but for a constant."""
 
-    def _log_density_and_sd(self, latent):
-        log_density, sd = super()._log_density_and_sd(latent)
-        return log_density.index_add(0, log_density.argmax()[None], latent.new_full((1,), 100)), sd
+    def forward(self, latent):
+        values = super().forward(latent)
+        return values + 100 * (values == values.max()) if len(values) else values
+
+
+class Quadratic(torchis.Surrogate):
+    """Least squares on the log-likelihoods, in the user's parameters: the two methods and no more."""
+
+    shift = 0.0
+
+    def update(self, history):
+        self.keep(
+            fit=torch.linalg.lstsq(self.terms(history.latent), history.log_likelihood[:, None]).solution
+        )
+
+    def forward(self, latent):
+        return (self.terms(latent, self.shift) @ self.fit)[:, 0] + TARGET.prior.log_prob(latent)
+
+    @staticmethod
+    def terms(latent, shift=0.0):
+        points = TARGET.prior.from_latent(latent) - shift
+        return torch.cat([points[:, :1] ** 0, points, points**2], 1)
 
 
 class Broken(gpytorch.kernels.Kernel):
@@ -44,55 +74,105 @@ class Broken(gpytorch.kernels.Kernel):
         return x1.new_ones(len(x1)) if diag else 1 + torch.cdist(x1, x2)
 
 
-def test_a_wrong_emulator_fails_the_check():
-    result = run(Tilted())
+def test_a_wrong_emulator_fails_the_check_and_spends_the_budget():
+    result = sample(TARGET, surrogate=Tilted(), budget=70)
     assert "emulator_misfit" in doubts(result)
     assert result.num_evaluations == 70
     assert "NOT RELIABLE" in str(result)
 
 
 def test_a_collapsed_inner_sample_fails_the_check():
-    assert "collapsed_inner_sample" in doubts(run(Spiked()))
+    assert "collapsed_inner_sample" in doubts(sample(TARGET, surrogate=Spiked(), budget=50))
 
 
 def test_a_gp_that_cannot_be_factorised_ends_in_a_verdict():
-    assert not run(GaussianProcess(Broken())).reliable
+    assert not sample(TARGET, surrogate=GaussianProcess(Broken()), budget=50).reliable
+
+
+def test_a_surrogate_with_two_methods_serves():
+    result = sample(TARGET, surrogate=Quadratic())
+    TRUTH.check(result)
+    assert result.diagnostics["misfit"] < 1e-6
+
+
+def test_the_answer_is_that_of_the_users_surrogate():
+    surrogate = Quadratic()
+    surrogate.shift = 1.5
+    result = sample(TARGET, surrogate=surrogate, budget=60)
+    assert result.samples.mean.tolist() == pytest.approx([1.5, 1.5], abs=4 * result.samples.ess**-0.5)
+    assert "emulator_misfit" in doubts(result)
 
 
 def test_a_users_kernel_and_mean_serve():
-    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(ard_num_dims=2))
-    surrogate = GaussianProcess(kernel, gpytorch.means.ConstantMean())
-    result = run(surrogate, budget=150)
-    assert isinstance(
-        surrogate._regions[0].regression.covar_module.base_kernel, gpytorch.kernels.MaternKernel
-    )
-    assert result.log_evidence == pytest.approx(-3.943, abs=3 * result.log_evidence_error)
-    assert result.reliable
+    surrogate = GaussianProcess(matern(), gpytorch.means.ConstantMean())
+    TRUTH.check(sample(TARGET, surrogate=surrogate))
+    assert isinstance(surrogate.models[0].covar_module.base_kernel, gpytorch.kernels.MaternKernel)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_poor_kernel_leaves_no_doubt_while_calls_are_left(seed):
+    result = sample(banana, [(-6, 6), (-20, 4)], surrogate=GaussianProcess(matern()), budget=200, seed=seed)
+    assert result.reliable or result.num_evaluations > 190, result
 
 
 def test_a_kernel_of_the_wrong_width_is_refused_at_once():
     with pytest.raises(ValueError, match="2 columns"):
-        run(GaussianProcess(gpytorch.kernels.RBFKernel(ard_num_dims=5)))
+        sample(TARGET, surrogate=GaussianProcess(gpytorch.kernels.RBFKernel(ard_num_dims=5)))
 
 
-def test_an_unfinished_run_is_unchecked():
-    loop = torchis.methods.default(TARGET, budget=100, seed=0)
-    points = loop.ask()
-    loop.tell(points, -0.5 * points.square().sum(1))
-    assert {"unchecked", "search_cut_short"} <= doubts(loop.result())
+def test_a_users_criterion_chooses_the_refining_calls():
+    class Rightmost(torchis.Acquisition):
+        def forward(self, prediction):
+            return prediction.latent[:, 0]
 
-
-class SlightlyTilted(Tilted):
-    slope = 4
-
-
-def test_a_loose_accuracy_does_not_loosen_the_verdict():
-    proposal = ClimbRefineCheck(accuracy=1)
-    result = torchis.AdaptiveLoop(TARGET, proposal=proposal, surrogate=SlightlyTilted(), seed=0).run(200)
-    assert result.num_evaluations < 200
-    assert "`accuracy`" in {doubt.name: doubt.remedy for doubt in result.doubts}["emulator_misfit"]
+    history = sample(TARGET, acquisition=Rightmost(), accuracy=0, budget=80).history
+    chosen = history.points[history.labelled("refine"), 0]
+    assert len(chosen) > 10
+    assert (chosen > 1.5).double().mean() > 0.5  # The others go to tails that no call has tested.
 
 
 def test_an_acquisition_that_is_no_instance_is_refused_at_once():
     with pytest.raises(TypeError, match="acquisition must be an instance"):
         ClimbRefineCheck(torchis.acquisition.DensityError)
+
+
+class Wary(ImportanceWeights):
+    def estimate(self, history):
+        return dataclasses.replace(super().estimate(history), doubts=(Doubt("wary", "It is.", "Wait."),))
+
+
+class Offset(ImportanceWeights):
+    def estimate(self, history):
+        estimate = super().estimate(history)
+        return dataclasses.replace(estimate, log_evidence=estimate.log_evidence + 3)
+
+
+class Lopsided(torchis.WeightSolver):
+    def forward(self, history):
+        points = history.weighable.points
+        return torchis.WeightedSamples.from_log_weights(points, 50 * points[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("solver", "doubt"), [(Wary, "wary"), (Offset, "evidences_disagree"), (Lopsided, "few_effective_points")]
+)
+def test_the_weight_solver_has_a_say_in_the_verdict(solver, doubt):
+    parts = {"proposal": ClimbRefineCheck(), "surrogate": Quadratic(), "weight_solver": solver()}
+    result = torchis.AdaptiveLoop(TARGET, **parts, seed=0).run(200)
+    assert doubt in doubts(result)
+    assert result.num_evaluations == 200 or "Raise the budget" not in str(result)
+
+
+def test_an_unfinished_run_is_unchecked():
+    loop = torchis.methods.default(TARGET, budget=100, seed=0)
+    points = loop.ask()
+    loop.tell(points, bowl(points.T))
+    assert {"unchecked", "search_cut_short"} <= set(doubts(loop.result()))
+
+
+def test_a_loose_accuracy_does_not_loosen_the_verdict():
+    surrogate = Tilted()
+    surrogate.slope = 4
+    result = sample(TARGET, surrogate=surrogate, accuracy=1, budget=200)
+    assert result.num_evaluations < 200
+    assert "`accuracy`" in doubts(result)["emulator_misfit"].remedy

@@ -1,14 +1,14 @@
-"""Modes that the first search overlooks: the twins of a symmetric model, and those that strays point to."""
+"""Modes that the first search overlooks: the copies in a symmetric model, and those that high points hint at."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torchis.proposals.emulated.modes import count_islands
-from torchis.proposals.emulated.symmetries import likely_symmetries
 
 import torchis
 from torchis.frame import Frame
+from torchis.proposals.default.modes import count_separate
+from torchis.proposals.default.symmetries import likely_symmetries
 
 SEEDS = range(4)
 
@@ -28,16 +28,16 @@ def test_only_a_range_that_spans_zero_changes_sign():
     assert images([(1, 4), (0, 5)], [2, 2]) == []
 
 
-def test_a_chain_of_overlapping_modes_is_one_island():
+def test_a_chain_of_overlapping_modes_is_one_group():
     def frames(*places):
         return [Frame(torch.tensor([place, 0.0]), torch.eye(2)) for place in places]
 
-    assert count_islands(frames(0, 10)) == 2
-    assert count_islands(frames(0, 10, 5)) == 1
+    assert count_separate(frames(0, 10)) == 2
+    assert count_separate(frames(0, 10, 5)) == 1
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_twin_of_a_sign_is_found_where_no_slope_leads_to_it(seed):
+def test_the_mirror_image_of_a_mode_is_found_where_no_slope_leads_to_it(seed):
     centre = np.array([6.0, 1.0, 2.0])
 
     def log_likelihood(x):

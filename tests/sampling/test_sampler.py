@@ -1,0 +1,114 @@
+"""The inner sampler, from a frame that knows only the top of each mode, against integrals in closed form."""
+
+import math
+
+import pytest
+import torch
+from scipy import stats
+
+from torchis._random import Random
+from torchis.frame import Frame
+from torchis.sampling.adaptive import Sampler
+
+WANTED = 5000
+each_seed = pytest.mark.parametrize("seed", range(2))
+
+
+def frame(centre, sds, **options):
+    centre, sds = (torch.tensor(values, dtype=torch.float64) for values in (centre, sds))
+    return Frame(centre, sds.diag(), **options)
+
+
+def normal(x, sd=1.0):
+    return -0.5 * (x / sd) ** 2 - torch.as_tensor(sd).log() - math.log(2 * math.pi) / 2
+
+
+def drawn(log_density, sampler, seed):
+    """The final pool for a normalised density, whose evidence has been checked."""
+    sampler, pool = sampler.settle(log_density, 2000, random := Random(seed))
+    pool = sampler.converge(log_density, WANTED, random, pool)[1]
+    assert pool.ess > WANTED / 2
+    assert pool.log_evidence == pytest.approx(0, abs=4 * pool.error)
+    return pool
+
+
+def check_mass(pool, rows, mass):
+    assert float(pool.weights[rows].sum()) == pytest.approx(mass, abs=4 * math.sqrt(mass / pool.ess))
+
+
+def parabola(width):
+    return lambda x: normal(x[:, 0]) + normal(x[:, 1] - x[:, 0] ** 2, width)
+
+
+@each_seed
+def test_a_thin_curved_ridge_is_followed_to_its_ends(seed):
+    pool = drawn(parabola(0.05), Sampler.around([frame([0, 0], [1, 0.05])]), seed)
+    for side in 1, -1:
+        check_mass(pool, side * pool.latent[:, 0] > 1.96, 0.025)
+
+
+class Straightened:
+    """The chart in which `parabola(width)` is the standard normal."""
+
+    def __init__(self, width):
+        self.width = width
+
+    def local(self, latent):
+        return torch.stack([latent[:, 0], (latent[:, 1] - latent[:, 0] ** 2) / self.width], 1)
+
+    def place(self, local):
+        latent = torch.stack([local[:, 0], self.width * local[:, 1] + local[:, 0] ** 2], 1)
+        return latent, self.locate(latent)[1]
+
+    def locate(self, latent):
+        return self.local(latent), torch.full_like(latent[:, 0], -math.log(self.width))
+
+
+def test_a_chart_carries_it_along_a_ridge_that_no_mixture_could_follow():
+    sampler = Sampler.around([frame([0, 0], [1, 1e-5])]).along([Straightened(1e-5)])
+    pool = drawn(parabola(1e-5), sampler, 0)
+    check_mass(pool, pool.latent[:, 0].abs() > 1.96, 0.05)
+
+
+@each_seed
+def test_long_tails_get_their_mass(seed):
+    student = torch.distributions.StudentT(2.0)
+    pool = drawn(lambda x: student.log_prob(x).sum(1), Sampler.around([frame([0] * 3, [0.8] * 3)]), seed)
+    for column in pool.latent.T:
+        check_mass(pool, column.abs() > stats.t(2).ppf(0.99), 0.02)
+
+
+@each_seed
+def test_both_the_neck_and_the_mouth_of_a_funnel_get_their_mass(seed):
+    def funnel(x):
+        return normal(x[:, 0], 1.5) + normal(x[:, 1:], x[:, :1].exp()).sum(1)
+
+    pool = drawn(funnel, Sampler.around([frame([0] * 3, [1.5, 1, 1])]), seed)
+    for side in 1, -1:
+        check_mass(pool, side * pool.latent[:, 0] > 1.5 * 1.96, 0.025)
+
+
+def test_modes_share_the_mass_whatever_their_widths():
+    def two(x):
+        return (normal(x + 2, 0.5).sum(1) + math.log(0.9)).logaddexp(
+            normal(x - 2, 0.01).sum(1) + math.log(0.1)
+        )
+
+    pool = drawn(two, Sampler.around([frame([-2, -2], [0.5] * 2), frame([2, 2], [0.01] * 2)]), 0)
+    check_mass(pool, pool.mode == 1, 0.1)
+
+
+def test_draws_that_fall_outside_a_uniform_prior_are_accounted_for():
+    def corner(latent):
+        return normal(latent).sum(1) + (math.log(30) - 30 * torch.special.ndtr(latent)).sum(1)
+
+    pool = drawn(corner, Sampler.around([frame([-2.5] * 4, [0.2] * 4, flat=(0, 1, 2, 3))]), 0)
+    check_mass(pool, torch.special.ndtr(pool.latent[:, 0]) > 0.1, math.exp(-3))
+
+
+def test_thinning_keeps_the_evidence_and_the_tails():
+    pool = drawn(parabola(1.0), Sampler.around([frame([0, 0], [1, 1])]), 0)
+    thinned = pool.thinned(1000, pool.widened(0.5), Random(1))
+    assert len(thinned.latent.unique(dim=0)) == len(thinned) == 1000
+    assert thinned.log_evidence == pytest.approx(0, abs=4 * thinned.error)
+    check_mass(thinned, thinned.latent[:, 0].abs() > 1.96, 0.05)
