@@ -64,6 +64,7 @@ class Batch:
     predicted: Tensor | None = None
 
 
+@torch.no_grad()
 def log_proposal_of(batch: Batch) -> Tensor | None:
     """The log-density that a batch's points represent, `(n,)`, if they represent any."""
     values = batch.log_proposal
