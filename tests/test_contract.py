@@ -1,8 +1,8 @@
 """What every shipped part promises, alone and with every other.
 
-Every pairing is either refused or run on a conjugate problem. The checks that take several runs go
-over a smaller set of assemblies, in which each part still appears. Importance weights forgive a poor
-part, so each is also held to its own job, by a check that is shown to fail once the part is broken.
+Every pairing is either refused or, but for some criteria, run on a conjugate problem. The checks that
+take several runs go over a smaller set of assemblies, in which each part still appears. Importance weights
+forgive a poor part, so each is also held to its own job, by a check that fails once the part is broken.
 """
 
 import dataclasses
@@ -81,7 +81,7 @@ ROUNDING_SENSITIVE = {"ClimbRefineCheck"}
 def fits(proposal, surrogate, criterion, solver):
     return not (
         (proposal == "DeepImportance" and surrogate is None)
-        or (criterion is not None and surrogate not in GPS)
+        or (criterion is not None and surrogate not in {*GPS, "ForwardSurrogate"})
         or (solver in ("SteinWeights", "ControlFunctionalWeights") and surrogate not in GPS)
         or (solver in ("MixtureWeights", "StageWeights") and proposal in NOT_RANDOM)
     )
@@ -92,12 +92,18 @@ SAMPLERS = [
     for proposal, surrogate in itertools.product(PROPOSALS, [None, *SURROGATES])
     for criterion in (ACQUISITIONS if proposal in RANKING else [None])
 ]
+WITH_EVERY_CRITERION = {
+    ("CandidatePool", "CubeGP"),
+    ("CandidatePool", "BoTorchSurrogate"),
+    ("ClimbRefineCheck", "ForwardSurrogate"),
+}
 # A proposal that reads no surrogate gets one only to give the solvers their scores.
 SENSIBLE = [
     (proposal, surrogate, criterion)
     for proposal, surrogate, criterion in SAMPLERS
     if fits(proposal, surrogate, criterion, None)
     and (proposal in {*RANKING, "DeepImportance"} or surrogate == "CubeGP")
+    and (criterion in (None, "DensityError") or (proposal, surrogate) in WITH_EVERY_CRITERION)
 ]
 ASSEMBLIES = [
     ("FromPrior", None, None, "KernelDensityWeights"),

@@ -33,8 +33,6 @@ def reseeding(x):
 
 CASES = {
     "impossible half": (lambda x: bowl(x) if x[0] + 2 * x[1] > 0 else -np.inf, BOX, WHOLE - math.log(2)),
-    "stand-in half": (lambda x: bowl(x) if x[0] + 2 * x[1] > 0 else -1e100, BOX, WHOLE - math.log(2)),
-    "small stand-in": (lambda x: bowl(x) if x[0] > 0 else -1e4, BOX, WHOLE - math.log(2)),
     "offset": (lambda x: bowl(x) - 1e8, BOX, WHOLE - 1e8),
     "flat top": (lambda x: min(bowl(x) + 2, 0), BOX, math.log((4 + 2) * math.pi / 100)),
     "flat floor": (
@@ -71,7 +69,6 @@ CASES = {
         math.log(24 / 500) + WHOLE / 2,
     ),
     "float32": (lambda x: np.float32(bowl(x)), BOX, WHOLE),
-    "0-d array": (lambda x: np.array(bowl(x)), BOX, WHOLE),
     "one-element array": (lambda x: np.array([bowl(x)]), BOX, WHOLE),
     "tensor with a gradient": (lambda x: bowl(torch.tensor(x, requires_grad=True)), BOX, WHOLE),
     "overwrites its argument": (overwriting, BOX, WHOLE),

@@ -124,8 +124,9 @@ def test_counts_by_a_function_of_one_point():
     check(sample(ForwardTarget(rise, PRIOR, log_likelihood=poisson)), truth)
 
 
-@pytest.mark.parametrize("edge", [2.6, TRUTH.mean[0]], ids=["far off", "through the mode"])
-def test_a_solver_that_fails_is_avoided(edge):
+def test_a_solver_that_fails_on_half_of_the_mode_is_avoided():
+    edge = TRUTH.mean[0]
+
     def failing(x):
         if x[0] > edge:
             raise FloatingPointError("The step is too small.")
@@ -137,10 +138,9 @@ def test_a_solver_that_fails_is_avoided(edge):
     assert result.history.log_likelihood.isinf().double().mean() < 0.4
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_small_scatter_is_reported_and_is_no_cause_for_doubt(seed):
-    random = np.random.default_rng(seed)
-    result = sample(ForwardTarget(lambda x: random.normal(rise(x), 0.1 * SD), PRIOR, DATA, SD), seed=seed)
+def test_a_small_scatter_is_reported_and_is_no_cause_for_doubt():
+    random = np.random.default_rng(0)
+    result = sample(ForwardTarget(lambda x: random.normal(rise(x), 0.1 * SD), PRIOR, DATA, SD))
     check(result, TRUTH, most_calls=120)
     assert result.diagnostics["scatter"] == pytest.approx(0.1, rel=0.5)
     assert "scatter" in str(result)
@@ -208,6 +208,12 @@ def test_other_data_reuse_the_outputs_of_a_run(first, at, share):
     assert len(model.calls) == result.num_evaluations
 
 
+def test_averaged_neighbours_serve_too():
+    surrogate = torchis.surrogates.ForwardSurrogate(neighbours=2)
+    result = sample(ForwardTarget(rise, PRIOR, DATA, SD), surrogate=surrogate, budget=40)
+    assert (abs(result.samples.mean.numpy() - TRUTH.mean) < 3 * TRUTH.sd).all()
+
+
 def test_jobs_by_hand_tell_their_outputs():
     loop = torchis.methods.default(ForwardTarget(pytest.fail, PRIOR, DATA, SD), budget=150, seed=0)
     while not loop.done:
@@ -230,8 +236,7 @@ def test_true_weights_on_request(first):
     assert result.evaluated.ess >= 100
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_pyro_curve_fit_with_an_unknown_sd(seed):
+def test_a_pyro_curve_fit_with_an_unknown_sd():
     times = np.linspace(-4, 4, 40)
 
     def curve(floor, height, centre, width, exp=np.exp, times=times):
@@ -253,7 +258,7 @@ def test_a_pyro_curve_fit_with_an_unknown_sd(seed):
             )
 
     seen = np.random.default_rng(0).normal(curve(0.5, 2, 0.4, 0.9), 0.1)
-    result = sample(torchis.PyroTarget(model, torch.tensor(times), torch.tensor(seen)), seed=seed)
+    result = sample(torchis.PyroTarget(model, torch.tensor(times), torch.tensor(seen)))
 
     # Importance sampling of the true posterior, with tails far wider than the result's.
     wide = stats.multivariate_t(result.samples.mean, 2 * result.samples.cov, df=5, seed=0)

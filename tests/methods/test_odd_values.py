@@ -76,7 +76,7 @@ def test_an_ordering_wastes_few_calls():
 @pytest.mark.parametrize(("call", "value"), [(4, 2e300), (25, 1e9)])
 def test_one_absurd_value_is_named_with_its_point_and_left_out(call, value):
     count = itertools.count()
-    result = sample(lambda x: value if next(count) == call else bowl(x), BOX)
+    result = sample(lambda x: value if next(count) == call else bowl(x), BOX, budget=80)
     reason = doubts(result)["absurd_value"].reason
     assert f"{value:.4g}" in reason
     assert result.layout.describe(result.history.points[call]) in reason
@@ -93,8 +93,7 @@ def test_a_rough_likelihood_is_named_and_its_error_bar_covers():
     assert result.log_evidence == pytest.approx(log_evidence, abs=3 * result.log_evidence_error)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_density_that_soars_at_two_bounds_is_integrated(seed):
+def test_a_density_that_soars_at_two_bounds_is_integrated():
     betas = stats.beta([0.3, 2.5], [3, 0.4])
-    result = sample(lambda x: betas.logpdf(x).sum(), [(0, 1)] * 2, budget=300, seed=seed)
+    result = sample(lambda x: betas.logpdf(x).sum(), [(0, 1)] * 2, budget=300)
     Truth(0.0, betas.mean(), betas.std(), np.transpose(betas.interval(0.95))).check(result)

@@ -95,6 +95,12 @@ def test_earlier_work_at_one_mode_of_two_does_not_hide_a_higher_point_at_the_oth
     Truth.on_grid(two_modes, BOX).check(result)
 
 
+def test_a_harder_search_extends_a_finished_directory(first, directory):
+    result = sample(Counted(banana), BOX, search_effort=4, directory=directory)
+    assert result.num_evaluations > first.num_evaluations
+    assert result.diagnostics["smallest_basin"] < first.diagnostics["smallest_basin"]
+
+
 def check_the_true_weights(result, wanted):
     drawn = result.evaluated
     assert result.reliable, result

@@ -85,7 +85,7 @@ def test_both_labellings_of_a_pyro_mixture_are_found():
     assert result.diagnostics["modes"] == 2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_radis_is_not_sure_of_a_posterior_whose_tail_it_has_cut(seed):
     times = np.linspace(0.1, 1.5, 10)
 

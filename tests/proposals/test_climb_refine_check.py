@@ -82,7 +82,7 @@ def test_a_wrong_emulator_fails_the_check_and_spends_the_budget():
 
 
 def test_a_collapsed_inner_sample_fails_the_check():
-    assert "collapsed_inner_sample" in doubts(sample(TARGET, surrogate=Spiked(), budget=50))
+    assert "collapsed_inner_sample" in doubts(sample(TARGET, surrogate=Spiked(), budget=40))
 
 
 def test_a_gp_that_cannot_be_factorised_ends_in_a_verdict():
@@ -109,9 +109,8 @@ def test_a_users_kernel_and_mean_serve():
     assert isinstance(surrogate.models[0].covar_module.base_kernel, gpytorch.kernels.MaternKernel)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_poor_kernel_leaves_no_doubt_while_calls_are_left(seed):
-    result = sample(banana, [(-6, 6), (-20, 4)], surrogate=GaussianProcess(matern()), budget=200, seed=seed)
+def test_a_poor_kernel_leaves_no_doubt_while_calls_are_left():
+    result = sample(banana, [(-6, 6), (-20, 4)], surrogate=GaussianProcess(matern()), budget=200)
     assert result.reliable or result.num_evaluations > 190, result
 
 

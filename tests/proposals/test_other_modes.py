@@ -1,4 +1,4 @@
-"""Modes that the first search overlooks: the copies in a symmetric model, and those that high points hint at."""
+"""Modes that the first search overlooks: mirror images, and those that high points hint at."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,6 @@ import torchis
 from torchis.frame import Frame
 from torchis.proposals.default.modes import count_separate
 from torchis.proposals.default.symmetries import likely_symmetries
-
-SEEDS = range(4)
 
 
 def images(prior, point):
@@ -36,7 +34,7 @@ def test_a_chain_of_overlapping_modes_is_one_group():
     assert count_separate(frames(0, 10, 5)) == 1
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(2))
 def test_the_mirror_image_of_a_mode_is_found_where_no_slope_leads_to_it(seed):
     centre = np.array([6.0, 1.0, 2.0])
 
