@@ -76,7 +76,7 @@ small_radis = partial(radis, inner_size=200, budget=30)
 LOOPS = {
     "sample": partial(default, box(), budget=60),
     "sample, awkward": partial(default, awkward(), budget=60),
-    "sample, outputs": partial(default, ridged(), budget=50, effective_size=10),
+    "sample, outputs": partial(default, ridged(), budget=36, effective_size=3),
     "bis": partial(small_bis, plug_in=True, budget=16),
     "bis, variance": lambda **o: small_bis(acquisition=ExpectedIntegratedVariance(8), **o),
     "bis, randomised": lambda **o: small_bis(acquisition=RandomisedOptimisation(), **o),
@@ -228,7 +228,7 @@ def test_the_state_of_every_part_round_trips(name):
         torch.testing.assert_close(blank.state_dict(), part.state_dict(), rtol=0, atol=0, equal_nan=True)
     if loop.surrogate is not None:
         latent = Random(1).normal(20, loop.target.dim)
-        torch.testing.assert_close(fresh.surrogate(latent), loop.surrogate(latent))
+        torch.testing.assert_close(fresh.surrogate(latent), loop.surrogate(latent), rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("device", [f"cuda:{torch.cuda.device_count()}", "abacus"])

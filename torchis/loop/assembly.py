@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchis.acquisition import Acquisition
 from torchis.history import Batch
 from torchis.parts import Part, RunState, check_pairing
 from torchis.proposals import Proposal
@@ -20,7 +21,7 @@ class Assembly:
     """The parts of one loop, with a copy of each as it was handed in.
 
     Attributes:
-        parts: All of them, the nested ones too.
+        parts: All of them, the nested ones too. Criteria come last, as their set-up may try the surrogate.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Assembly:
             self._learners.append(surrogate)
         self._target, self._modules = target, list(nn.ModuleList([*self._learners, solver]).modules())[1:]
         self.parts = [module for module in self._modules if isinstance(module, Part)]
+        self.parts.sort(key=lambda part: isinstance(part, Acquisition))
         check_pairing(self.parts)
         self._name, self._used = uuid.uuid4().hex, False
         for part in self._learners:
