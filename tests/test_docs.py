@@ -13,6 +13,10 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
 ]
+EXAMPLES = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in ("cosmology", "lorenz")))
+    for path in sorted(ROOT.glob("examples/*.py"))
+]
 
 
 @pytest.fixture(autouse=True)
@@ -29,8 +33,10 @@ def test_page(page):
         assert namespace["result"].reliable
 
 
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda example: example.name)
+@pytest.mark.parametrize("example", EXAMPLES)
 def test_example(example, monkeypatch, capsys):
+    if example.stem == "cosmology":
+        pytest.importorskip("camb")
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out

@@ -76,7 +76,7 @@ def test_an_ordering_wastes_few_calls():
 @pytest.mark.parametrize(("call", "value"), [(4, 2e300), (25, 1e9)])
 def test_one_absurd_value_is_named_with_its_point_and_left_out(call, value):
     count = itertools.count()
-    result = sample(lambda x: value if next(count) == call else bowl(x), BOX, budget=80)
+    result = sample(lambda x: value if next(count) == call else bowl(x), BOX)
     reason = doubts(result)["absurd_value"].reason
     assert f"{value:.4g}" in reason
     assert result.layout.describe(result.history.points[call]) in reason

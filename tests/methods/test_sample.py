@@ -97,6 +97,7 @@ def test_the_budget_is_spent_exactly_with_zero_accuracy(batch_size):
     assert result.reliable == (batch_size < 53)
 
 
+@pytest.mark.slow
 def test_more_calls_give_a_better_answer():
     few, many = (run_torchis(PROBLEMS["heavy_tails"], 0, share=share, accuracy=0) for share in (0.3, 0.8))
     assert many.evidence_error < few.evidence_error
@@ -137,7 +138,7 @@ def test_a_guess_finds_a_small_possible_region():
     assert result.log_evidence == pytest.approx(BOWL_EVIDENCE - math.log(100), abs=0.1)
 
 
-@pytest.mark.parametrize("declared", ["returned", "unknown", None])
+@pytest.mark.parametrize("declared", ["returned", pytest.param("unknown", marks=pytest.mark.slow), None])
 def test_noise_is_averaged_out_and_reported_if_undeclared(declared):
     generator = np.random.default_rng(0)
 
@@ -145,15 +146,15 @@ def test_noise_is_averaged_out_and_reported_if_undeclared(declared):
         value = bowl(x) + generator.standard_normal()
         return (value, 1.0) if declared == "returned" else value
 
-    result = sample(noisy, BOX, noise=declared, budget=300)
+    result = sample(noisy, BOX, noise=declared, budget=600)
     assert result.log_evidence == pytest.approx(BOWL_EVIDENCE, abs=3 * result.log_evidence_error)
-    assert result.log_evidence_error < 0.2
+    assert result.log_evidence_error < 0.15
     assert [doubt.name for doubt in result.doubts] == ([] if declared else ["undeclared_noise"])
 
 
 def test_noise_that_collapses_the_climb_is_still_reported():
     generator = np.random.default_rng(0)
-    result = sample(lambda x: bowl(x - 1) + 3 * generator.normal(), [(-5, 5)] * 2, budget=120)
+    result = sample(lambda x: bowl(x - 1) + 3 * generator.normal(), [(-5, 5)] * 2)
     assert result.doubts[0].name == "undeclared_noise"
 
 

@@ -47,6 +47,7 @@ def test_the_mirror_image_of_a_mode_is_found_where_no_slope_leads_to_it(seed):
     assert float((result.draws(4000)[:, 0] < 0).double().mean()) == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_slight_excess_leads_to_a_second_gaussian():
     centres, sds = np.array([[3, -2, 1, 4], [-1, -4, 4, 1]]), np.array([[0.9], [0.7]])
 

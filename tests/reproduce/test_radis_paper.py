@@ -16,6 +16,7 @@ def test_the_banana_has_the_papers_evidence_and_mean():
     np.testing.assert_allclose(masses @ grid / masses.sum(), radis_problems.BANANA_MEAN, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_banana_beats_uniform_sampling_and_a_rule_saves_nodes():
     adaptive, uniform = (
         radis.root_mean_square([*map(radis.evidence_error, radis.banana_results(name, seeds, [310])[310])])
@@ -55,6 +56,7 @@ def test_radial_velocity_is_not_called_solved(method):
     assert not reliable
 
 
+@pytest.mark.slow
 def test_sharing_runs_across_pixels_saves_calls():
     times, box = np.linspace(0, 3, 30), [(0.5, 2), (0.2, 2), (1, 3)]
     truth, targets = radis_image.image(lambda x: x[0] * np.exp(-x[1] * times) * np.cos(x[2] * times), box, 3)

@@ -40,6 +40,7 @@ def test_each_plot_renders_odd_names_and_leaves_pyplot_alone(made_up, plot, name
 
 
 @pytest.mark.parametrize("plot", ["plot_posterior", "plot_calls"])
+@pytest.mark.slow
 def test_fifteen_parameters_are_all_shown_and_fixed_ones_are_not(made_up, plot):
     result = made_up({"fixed": (), "v": (15,)}, sd=[0.0] + [1.0] * 15)
     assert labels(getattr(result, plot)()) == {f"v[{i}]" for i in range(15)}

@@ -259,9 +259,7 @@ CASES["reparametrised"] = (
 def test_evidence(name):
     model, expected = CASES[name]
     target = cloudpickle.loads(cloudpickle.dumps(PyroTarget(model)))
-    result = torchis.AdaptiveLoop(target, proposal=torchis.proposals.FromPrior(), seed=0).run(
-        budget=300, batch_size=300
-    )
+    result = torchis.AdaptiveLoop(target, proposal=torchis.proposals.FromPrior(), seed=0).run(budget=300)
     assert result.log_evidence_error < 0.2
     assert result.log_evidence == pytest.approx(expected, abs=3.5 * result.log_evidence_error)
 

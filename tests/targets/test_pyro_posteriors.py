@@ -54,6 +54,7 @@ def test_draws_from_a_poor_guide_go_straight_into_reweight():
         assert (torchis.reweight(draws, target, method=method).mean - exact).norm() < before / 4
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_nuts():
     data = torch.tensor([0.9, 1.4, 0.2, 1.1, 0.6, 1.9, 1.0, 6.0])
     with torch.random.fork_rng():
