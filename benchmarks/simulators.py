@@ -74,12 +74,28 @@ def totals(scores):
         )
         solved, wrong = sum(run.solved for run in runs), sum(run.trusted and not run.solved for run in runs)
         rows.append([method, f"{solved} of {len(runs)}", wrong, f"{median(runs, 'calls'):.0f}", *ratios])
-    header = ["Method", "Solved", "Claimed, not solved", "Median calls", "Relative calls", "Relative overhead"]
+    header = [
+        "Method",
+        "Solved",
+        "Claimed, not solved",
+        "Median calls",
+        "Relative calls",
+        "Relative overhead",
+    ]
     return table(header, rows)
 
 
 def details(scores):
-    header = ["Problem", "Method", "Solved", "Claimed", "gsKL", "Log evidence off by", "Calls", "Overhead (s)"]
+    header = [
+        "Problem",
+        "Method",
+        "Solved",
+        "Claimed",
+        "gsKL",
+        "Log evidence off by",
+        "Calls",
+        "Overhead (s)",
+    ]
     rows = [
         [
             f"{name} ({CALIBRATIONS[name].dim})" if method == OUTPUTS else "",

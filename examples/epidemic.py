@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import torchis
 
@@ -13,31 +13,36 @@ PRIOR = {
     "transmission": (0.05, 1.5),
     "recovery": stats.lognorm(0.5, scale=0.15),
     "first_cases": stats.loguniform(1, 1000),
-    "reported": stats.beta(2, 4),
 }
+NUISANCE = {"reported": stats.beta(2, 4)}  # It never reaches the model, so it costs no calls.
 
 
-def expected_reports(transmission, recovery, first_cases, reported):
-    """The reported share of each day's new infections in the SIR model."""
+def infections(p):
+    """The slow model: each day's new infections in the SIR equations."""
 
     def change(state, _):
         susceptible, infected = state
-        infections = transmission * susceptible * infected / POPULATION
-        return -infections, infections - recovery * infected
+        new = p["transmission"] * susceptible * infected / POPULATION
+        return -new, new - p["recovery"] * infected
 
-    path = integrate.odeint(change, [POPULATION - first_cases, first_cases], np.arange(DAYS + 1.0))
-    return reported * np.maximum(-np.diff(path[:, 0]), 1e-9)
-
-
-REPORTS = np.random.default_rng(1).poisson(expected_reports(**TRUTH))
+    path = integrate.odeint(change, [POPULATION - p["first_cases"], p["first_cases"]], np.arange(DAYS + 1.0))
+    return np.maximum(-np.diff(path[:, 0]), 1e-9)
 
 
-def log_likelihood(parameters):
-    return stats.poisson.logpmf(REPORTS, expected_reports(**parameters)).sum()
+REPORTS = np.random.default_rng(1).poisson(TRUTH["reported"] * infections(TRUTH))
+LOG_FACTORIALS = special.gammaln(REPORTS + 1).sum()
 
+
+def log_likelihood(daily, nuisance):
+    """The cheap comparison: Poisson counts of a share of the infections."""
+    rates = nuisance["reported"][..., None] * daily
+    return (REPORTS * np.log(rates) - rates).sum(-1) - LOG_FACTORIALS
+
+
+TARGET = torchis.ForwardTarget(infections, PRIOR, log_likelihood=log_likelihood, nuisance=NUISANCE)
 
 if __name__ == "__main__":
-    result = torchis.sample(log_likelihood, PRIOR, budget=400, seed=0)
+    result = torchis.sample(TARGET, budget=400, seed=0)
     table = str(result).splitlines()
     for row, truth in enumerate(["truth", *TRUTH.values()]):
         table[row] += f"  {truth:>6}"

@@ -96,3 +96,10 @@ def row_keys(points: Tensor) -> np.ndarray:
     """The bytes of each row, `(n,)`, which are equal only for equal points."""
     rows = np.ascontiguousarray(points.cpu().numpy() + 0.0)  # Adding zero turns -0.0 into 0.0.
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+
+
+def quadratic_terms(points: Tensor) -> Tensor:
+    """One, the coordinates and their products: `(n, d)` to `(n, (d + 1) (d + 2) / 2)`."""
+    terms = torch.cat([torch.ones_like(points[:, :1]), points], 1)
+    left, right = torch.triu_indices(terms.shape[1], terms.shape[1], device=points.device)
+    return terms[:, left] * terms[:, right]

@@ -5,6 +5,23 @@ hyperparameters are part of its model, and stand beside it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Caution(NamedTuple):
+    """How far an emulator's own doubt is believed.
+
+    Attributes:
+        swing: The sds by which it may be off.
+        margin: A factor on the error that it expects.
+        untested: A further factor while a tail has had no call.
+        hope: The sds by which it may be too low past the end of a ridge.
+    """
+
+    swing: float
+    margin: float
+    untested: float
+    hope: float
 
 
 @dataclass(frozen=True)
@@ -18,7 +35,7 @@ class Settings:
 
     # The search for modes
 
-    search_share: float = 0.55  # Of the budget, after which no climb begins until a check has passed.
+    search_share: float = 0.4  # Of the budget, after which no climb begins until a check has passed.
     chase_share: float = 0.1  # This much later, a climb that trails is given up.
     exhaustive_effort: float = 3.0  # With `accuracy=0` the calls will be spent anyway.
     first_radius: float = 0.5  # Times √d: the first climb may have to cross the prior.
@@ -31,6 +48,8 @@ class Settings:
     momentum_ahead: float = 3.0  # Steps of its last gain that a climb is expected to make yet.
     slope_reach: float = 2.0  # In full radii. Farther out a mode's Gaussian says too little.
     slope_share: float = 0.5  # Of the Gaussian's drop: a point on another mode's slope has dropped less.
+    long_climb: int = 3  # Times d + 1: the calls in which a climb would have found a Gaussian's top.
+    closed_in: float = 0.3  # Of its first distance from a mode. Few other basins fit into what is left.
     patience: tuple[float, float] = (16, 3.5)  # Fruitless calls, a + b d²: about two climbs' worth.
     calls_per_climb: float = 0.7  # Times d: with more out at once, one climb wastes them.
     first_climbs: int = 3  # Side by side before any mode is known: what rugged ground would take anyway.
@@ -141,10 +160,20 @@ class Settings:
     largest_error: float = 1.5  # Likewise for one forecast's error, so that one surprise does not rule.
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
-    # The sds by which an emulator may be off; a margin on its doubt; a factor while a tail is untested.
-    caution: tuple[float, float, float] = (2.0, 1.2, 6.0)  # A GP of the log-density extrapolates badly.
-    output_caution: tuple[float, float, float] = (1.0, 1.0, 1.3)  # Smooth outputs do as their GP expects.
+    # Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
+    closing_depths: tuple[float, float] = (2.3, 4.5)
+    closing_length: float = 0.45  # In sds. A Gaussian takes 0.7 to fall from one to the other.
+    long_tail: float = 1.15  # Times a Gaussian's. A shorter one has not begun to level off.
+    end_step: float = 0.15  # In sds along the axis. A shorter step is no progress.
+    end_reach: float = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
+    end_candidates: int = 400  # Around the outermost call at each end.
+    least_hope: float = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
+    caution: Caution = Caution(
+        swing=2.0, margin=1.2, untested=6.0, hope=3.0
+    )  # Log-densities extrapolate badly.
+    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.3, hope=0.0)  # Outputs do not.
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
+    covered_weight: float = 10.0  # Times the mean weight of the draws: a point under it is among them.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
 
     # The check and the verdict
@@ -155,11 +184,14 @@ class Settings:
     last_check_share: float = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
     tolerable_misfit: float = 0.4  # It moves a mean by under 0.4 sd at the very worst, and usually by 0.1.
     tail_error_per_misfit: float = 0.025  # So the verdict tolerates a tail of 2.5% ± 1%.
+    doubt_per_misfit: float = 1.5  # The emulator's own doubt is a bound, so it may exceed what is tolerable.
     many_dimensions: int = 10  # Past this, an error spreads over so many marginals that more is tolerated.
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.
-    rough_share: float = 0.5  # Of the tolerable misfit: learned noise that explains a failed check.
+    slow_refining: int = 12  # Times d + 2: the calls after which roughness is worth seven more to test.
+    roughness_step: float = 0.08  # In sds. Ripples of a third of an sd are more than a budget resolves.
+    rough_share: float = 0.2  # Of the values' spread along the line: a cubic leaves less of a steep ridge.
     negligible_floor: float = 4.0  # Below the log evidence, a floor holds under 2% of the mass.
     visible_mass: float = 0.02  # A smaller peak shows in no plot...
     visible_valley: float = 0.3  # ...and nor does a shallower valley.
@@ -179,6 +211,10 @@ class Settings:
     most_rounds: int = 8  # Each about doubles the length of ridge that is covered.
     least_efficiency: float = 0.12  # A fitted mixture does better unless it has missed something.
     heaviest_draw: float = 40.0  # Times the mean weight: a heavier draw marks ground that is not covered.
+    weightless_depth: float = 3.0  # In full depths: even a tempered density has no mass there.
+    new_ground: float = 0.004  # Of the mass and its tails. Chance alone puts a quarter of this past a pool.
+    gaussian_departure: float = 0.1  # In KL. A density this near a Gaussian has no ridge to follow.
+    least_map_gain: float = 0.4  # In log-likelihood a draw. A mixture alone follows a lesser bend.
     defensive_share: float = 0.12  # For what the fit has not seen.
     most_attempts: int = 50  # For each draw, where most fall outside the prior's bounds.
     most_particles: int = 1600  # That a mixture is fitted to.

@@ -80,14 +80,14 @@ def test_expectations_agree_with_quadrature(name, mean, sd):
     exact = scipy.stats.norm(mean, sd).expect(
         lambda f: float(link.function(torch.tensor(f))), lb=-30, ub=30, points=[0]
     )
-    assert float(link._log_expected(*moments)) == pytest.approx(math.log(exact), abs=1e-6)
-    general = Link(link.function, link.inverse)._log_expected(*moments)
+    assert float(link.log_expected(*moments)) == pytest.approx(math.log(exact), abs=1e-6)
+    general = Link(link.function, link.inverse).log_expected(*moments)
     assert float(general) == pytest.approx(math.log(exact), abs=0.03 if name == "linear" else 1e-6)
 
 
 def test_the_rectifier_still_ranks_far_below_zero():
     means = -torch.logspace(-1, 8, 200, dtype=torch.float64)
-    assert (LINKS["linear"]._log_expected(means, torch.ones_like(means)).diff() < 0).all()
+    assert (LINKS["linear"].log_expected(means, torch.ones_like(means)).diff() < 0).all()
 
 
 def test_a_link_with_a_false_inverse_is_refused():
@@ -98,7 +98,7 @@ def test_a_link_with_a_false_inverse_is_refused():
 def test_a_link_of_ones_own_has_the_normal_moment():
     fourth = Link(lambda value: value**4, lambda density: density**0.25)
     mean, sd = torch.zeros(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
-    assert float(fourth._log_expected(mean, sd).exp()) == pytest.approx(3)
+    assert float(fourth.log_expected(mean, sd).exp()) == pytest.approx(3)
 
 
 def test_a_kernel_keeps_within_bounds_that_it_does_not_enforce():

@@ -24,4 +24,4 @@ class UpperJensenBound(Acquisition):
         self._link = link_of(state.surrogate)
 
     def forward(self, prediction: Prediction) -> Tensor:
-        return self._link._log_expected(prediction.mean, prediction.sd)
+        return self._link.log_expected(prediction.mean, prediction.sd)

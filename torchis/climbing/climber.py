@@ -10,7 +10,7 @@ from torchis.climbing.density import DensityClimb
 from torchis.climbing.hints import laplace_hint, quadratic_hint
 from torchis.frame import Frame, aligned_root
 from torchis.parts import RunState
-from torchis.settings import SETTINGS
+from torchis.settings import SETTINGS, Caution
 from torchis.values import bulk_depth, bulk_radius, full_depth, heights
 
 MOST_DIMENSIONS = 20
@@ -21,8 +21,8 @@ class Climber:
     """Makes climbs, and says where to start them. This one knows only the log-densities."""
 
     @property
-    def caution(self) -> tuple[float, float, float]:
-        """How far its emulator's own doubt can be believed, as `Settings.caution` has it."""
+    def caution(self) -> Caution:
+        """How far its emulator's own doubt can be believed."""
         return SETTINGS.caution
 
     def check_target(self, state: RunState) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchis._tensors import quadratic_terms
 from torchis.climbing.base import START, Ground, Hint, Mode
 from torchis.frame import Frame
 from torchis.history import GIVEN
@@ -117,7 +118,7 @@ def _excess(expected: Tensor, found: Tensor, ceiling: Tensor) -> Tensor:
 
 def _is_one_quadratic(frame: Frame, latent: Tensor, values: Tensor, state: RunState) -> bool:
     """Whether one quadratic, with points to spare, fits every value to within a few percent of its drop."""
-    terms = _quadratic_terms(frame.flattened(state.target.prior.flat_axes).local(latent))
+    terms = quadratic_terms(frame.flattened(state.target.prior.flat_axes).local(latent))
     if len(values) < terms.shape[1] + state.dim + SETTINGS.least_check_size:
         return False
     values = _on_flat_axes(latent, values, state)
@@ -131,7 +132,7 @@ def _is_one_quadratic(frame: Frame, latent: Tensor, values: Tensor, state: RunSt
 def _extrapolated(frame: Frame, latent: Tensor, values: Tensor, rows: Tensor) -> Tensor:
     """A quadratic fitted to the `rows`, at every point. The mode's frame fills in what they leave open."""
     local = frame.local(latent)
-    terms, bowl = _quadratic_terms(local), -local.square().sum(1) / 2
+    terms, bowl = quadratic_terms(local), -local.square().sum(1) / 2
     residuals = (values - bowl)[rows]
     gram = terms[rows].T @ terms[rows]
     gram.diagonal().add_(1e-4)
@@ -143,10 +144,3 @@ def _on_flat_axes(latent: Tensor, height: Tensor | float, state: RunState) -> Te
     """Heights as log-densities in the quantiles of the uniform parameters."""
     bounded = [axis for axis in state.target.prior.flat_axes if axis not in state.target.periodic]
     return height + latent[..., bounded].square().sum(-1) / 2
-
-
-def _quadratic_terms(local: Tensor) -> Tensor:
-    """One, the coordinates and their products: `(n, d)` to `(n, (d + 1) (d + 2) / 2)`."""
-    terms = torch.cat([torch.ones_like(local[:, :1]), local], 1)
-    left, right = torch.triu_indices(terms.shape[1], terms.shape[1], device=local.device)
-    return terms[:, left] * terms[:, right]

@@ -19,7 +19,9 @@ from torchis.frame import Frame, nearest_frame
 from torchis.sampling.densities import StudentMixture
 from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, standard_student
 from torchis.sampling.pool import LogDensity, Pool
+from torchis.sampling.triangular import Triangular
 from torchis.settings import SETTINGS
+from torchis.values import full_depth
 
 _MIXING = 4  # The moves make resampled copies count for more: about so many times the steps over d.
 
@@ -89,12 +91,12 @@ class Sampler:
 
     def draw(self, log_density: LogDensity, size: int, random: Random) -> Pool:
         """About `size` draws. Those outside the prior's bounds are made up for."""
-        pieces, attempts = [self._attempt(size, random)], size
-        if (kept := len(pieces[0][0])) < size / 2:
+        pools, attempts = [self._attempt(log_density, size, random)], size
+        if (kept := len(pools[0])) < size / 2:
             attempts = min(size**2 // max(kept, 1), SETTINGS.most_attempts * size)
-            pieces.append(self._attempt(attempts - size, random))
-        latent, log_prob, log_base, mode = map(torch.cat, zip(*pieces, strict=True))
-        return Pool(latent, log_density(latent), -log_prob - math.log(attempts), log_base, mode)
+            pools.append(self._attempt(log_density, attempts - size, random))
+        pool = Pool.stacked(pools)
+        return replace(pool, log_volume=pool.log_volume - math.log(attempts))
 
     def fitted(self, pool: Pool, random: Random, moves: LogDensity | None = None) -> "Sampler":
         """The sampler fitted to the pool. With `moves`, its density, the fit also reaches beyond the pool."""
@@ -126,11 +128,10 @@ class Sampler:
         """Draws that count for `wanted` points, once the rounds from the `last` pool on find no new mass."""
         sampler, pool = self, last
         for _ in range(SETTINGS.most_rounds):
-            sampler = sampler.fitted(
-                pool, random, None if pool is last and _is_covered(pool) else log_density
-            )
-            pool = sampler.draw(log_density, SETTINGS.round_size, random)
-            if _is_covered(pool):
+            plain = _is_covered(pool) and pool.departure < SETTINGS.gaussian_departure
+            sampler = sampler.fitted(pool, random, None if plain else log_density)
+            last, pool = pool, sampler.draw(log_density, SETTINGS.round_size, random)
+            if _is_covered(pool) and not _reaches_beyond(pool, last):
                 break
         # The draws that ended the rounds were picked for being even, so they are only a part of the pool.
         while pool.ess < wanted and len(pool) < SETTINGS.most_draws_per_effective * wanted:
@@ -142,26 +143,45 @@ class Sampler:
                 break
         return sampler, pool
 
-    def _attempt(self, size: int, random: Random) -> tuple[Tensor, ...]:
-        pieces = []
+    def _attempt(self, log_density: LogDensity, size: int, random: Random) -> Pool:
+        """The draws that stand, of `size`, each with the volume that it would have as the only attempt."""
+        pools = []
         for index, (frame, sources) in enumerate(zip(self.frames, self.sources, strict=True)):
-            for source in sources:
+            pieces = []
+            for number, source in enumerate(sources):
                 local = source.mixture.sample(int(source.share * size + float(random.uniform())), random)
                 latent, log_jacobian = source.chart.place(local)
                 rows = log_jacobian.isfinite() & (nearest_frame(self.frames, latent) == index)
-                latent, log_prob = latent[rows], source.log_prob(local[rows], log_jacobian[rows])
-                for other in sources:
-                    if other is not source:
-                        log_prob = log_prob.logaddexp(other.log_prob(*other.chart.locate(latent)))
-                mode = torch.full_like(log_prob, index, dtype=torch.long)
-                pieces.append((latent, log_prob, frame.log_jacobian(latent) + frame.log_volume, mode))
-        return tuple(map(torch.cat, zip(*pieces, strict=True)))
+                log_prob = source.log_prob(local[rows], log_jacobian[rows])
+                pieces.append((latent[rows], log_prob, torch.full_like(log_prob, number)))
+            latent, log_prob, drawn_by = map(torch.cat, zip(*pieces, strict=True))
+            if not len(latent):
+                continue
+            values = log_density(latent)
+            # Finding a point in another chart is costly, and a point this deep weighs nothing either way.
+            counts = values > values.max() - SETTINGS.weightless_depth * full_depth(latent.shape[1])
+            for number, source in enumerate(sources):
+                if (rows := counts & (drawn_by != number)).any():
+                    log_prob[rows] = log_prob[rows].logaddexp(
+                        source.log_prob(*source.chart.locate(latent[rows]))
+                    )
+            mode = torch.full_like(log_prob, index, dtype=torch.long)
+            pools.append(Pool(latent, values, -log_prob, frame.log_jacobian(latent) + frame.log_volume, mode))
+        return Pool.stacked(pools or [Pool(latent, log_prob, log_prob, log_prob, log_prob.long())])
 
 
 def _is_covered(pool: Pool) -> bool:
     """Whether the draws are efficient for the density, and no one of them stands for a piece of its tails."""
     efficient = pool.ess > SETTINGS.least_efficiency * len(pool)
     return efficient and bool(pool.widened(0.5).max() * len(pool) < SETTINGS.heaviest_draw)
+
+
+def _reaches_beyond(pool: Pool, last: Pool) -> bool:
+    """Whether the pool has mass past where the last one ended, along any axis."""
+    depth = full_depth(pool.latent.shape[1])
+    new, old = (draws[draws.log_density > draws.log_density.max() - depth] for draws in (pool, last))
+    beyond = torch.cat([new.latent < old.latent.amin(0), new.latent > old.latent.amax(0)], 1)
+    return bool(((new.widened(0.5) @ beyond.to(new.latent)) > SETTINGS.new_ground).any())
 
 
 def _fitted(
@@ -187,6 +207,7 @@ def _fitted(
             _moved(particles, power, frame, mixture, moves, random),
             min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count),
         )
+        sources = _straightened(frame, sources, latent[:count], size)
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))
@@ -200,6 +221,16 @@ def _fitted(
     return [
         replace(s, share=share * own) for s, own in zip(fitted, (shares / shares.sum()).tolist(), strict=True)
     ]
+
+
+def _straightened(frame: Frame, sources: Sequence[Source], latent: Tensor, size: float) -> Sequence[Source]:
+    """The sources with a triangular map of particles that count for `size`, where that beats a Gaussian."""
+    dim = latent.shape[1]
+    if not 1 < dim <= SETTINGS.many_dimensions or size < SETTINGS.least_points_per_axis * dim:
+        return sources
+    chart = Triangular.fitted(frame, latent)
+    others = [source for source in sources if not isinstance(source.chart, Triangular)]
+    return [*others, replace(others[0], chart=chart)] if chart.gain > SETTINGS.least_map_gain else others
 
 
 def _moved(

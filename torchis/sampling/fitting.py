@@ -22,9 +22,10 @@ def fit_mixture(points: Tensor, size: float, most_parts: int, random: Random) ->
     n, dim = points.shape
     count = int(min(max(size / (dim * max(_POINTS_PER_AXIS, 3 * dim)), 1), most_parts))
     # Seeds favour the outskirts, which need parts of their own out of proportion to their mass.
-    remoteness = (points - points.mean(0)).square().sum(1)
+    scaled = (points - points.mean(0)) / points.std(0).clamp_min(1e-150)
+    remoteness = scaled.square().sum(1)
     seeds = ((remoteness + remoteness.mean()) / random.uniform(n)).topk(count).indices
-    nearest = torch.cdist(points[seeds], points).argmin(0)
+    nearest = torch.cdist(scaled[seeds], scaled).argmin(0)
     mixture = _maximise(torch.nn.functional.one_hot(nearest, count).T.to(points), points, size)
     for _ in range(_EM_STEPS if count > 1 else 0):
         mixture = _maximise(responsibilities(mixture, points), points, size)
@@ -60,7 +61,12 @@ def _maximise(shares: Tensor, points: Tensor, size: float) -> StudentMixture:
     scale = torch.linalg.eigvalsh(common).clamp_min(1e-12).log().mean().exp()
     common = common.lerp(scale * torch.ones_like(points[0]).diag(), dim**2 / (dim**2 + 2 * size))
     borrowed = dim / (dim + weights * size) if len(weights) > 1 else weights
-    covariances = covariances.lerp(common, borrowed[:, None, None])
+    # It keeps its own volume, or a funnel's neck would be as wide as its mouth.
+    ratios = (
+        (torch.linalg.slogdet(covariances).logabsdet - torch.linalg.slogdet(common).logabsdet) / dim
+    ).exp()
+    ratios = ratios.nan_to_num(1.0).clamp(borrowed.square(), torch.ones_like(ratios))
+    covariances = covariances.lerp(ratios[:, None, None] * common, borrowed[:, None, None])
     covariances.diagonal(dim1=1, dim2=2).add_(1e-10 * common.trace())
     roots, failed = torch.linalg.cholesky_ex(covariances)
     standard = standard_student(points[0])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import torch
@@ -36,15 +36,20 @@ class Pool:
     def __len__(self) -> int:
         return len(self.latent)
 
-    def __getitem__(self, rows: Tensor) -> "Pool":
-        return Pool(*(column[rows] for column in self._columns()))
+    def __getitem__(self, rows: Tensor | slice) -> "Pool":
+        return Pool(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @staticmethod
     def joined(pools: list["Pool"]) -> "Pool":
         """Independent pools of one density as one, each in proportion to its size."""
         total = sum(map(len, pools))
         scaled = [replace(pool, log_volume=pool.log_volume + math.log(len(pool) / total)) for pool in pools]
-        return Pool(*map(torch.cat, zip(*map(Pool._columns, scaled), strict=True)))
+        return Pool.stacked(scaled)
+
+    @staticmethod
+    def stacked(pools: list["Pool"]) -> "Pool":
+        """The parts of one pool as a whole."""
+        return Pool(*(torch.cat([getattr(pool, field.name) for pool in pools]) for field in fields(Pool)))
 
     @cached_property
     def log_evidence(self) -> float:
@@ -62,6 +67,14 @@ class Pool:
     def error(self) -> float:
         """A bound on the standard error of `log_evidence`."""
         return 1 / math.sqrt(self.ess)
+
+    @property
+    def departure(self) -> float:
+        """The KL divergence of the density from the Gaussian with its moments."""
+        log_volume = torch.linalg.slogdet(
+            2 * math.pi * math.e * WeightedSamples(self.latent, self.weights).cov
+        )[1]
+        return float(self.weights @ self.log_density.clamp_min(-1e300) + log_volume / 2) - self.log_evidence
 
     @property
     def tail_power(self) -> float:
@@ -102,6 +115,3 @@ class Pool:
         traces = sum(torch.linalg.solve_ex(p, q + gap.outer(gap)).result.trace() for p, q in pairs)
         divergence = float(traces) / 2 - len(gap)
         return max(divergence, 0.0) if math.isfinite(divergence) else math.inf
-
-    def _columns(self) -> tuple[Tensor, ...]:
-        return self.latent, self.log_density, self.log_volume, self.log_base, self.mode

@@ -113,7 +113,7 @@ class BoTorchSurrogate(Surrogate):
         history = history[history.fresh]
         log_density = history.log_density - log_standard_normal(history.latent)
         if log_density.isfinite().any():
-            values, _ = LINKS["log"]._read(log_density, history.noise)
+            values, _ = LINKS["log"].observe(log_density, history.noise)
             self.keep(_inputs=torch.special.ndtr(history.latent), _values=values, _top=log_density.max())
             self._built = self._build(self.fit and bool(values.any()))
 

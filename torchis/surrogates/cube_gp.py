@@ -107,7 +107,7 @@ class CubeGP(Surrogate):
         if not history.log_density.isfinite().any():
             return
         log_density = history.log_density - self._log_jacobian(history.latent)
-        values, noise = self.link._read(log_density, history.noise)
+        values, noise = self.link.observe(log_density, history.noise)
         noise = noise + self.nugget
         varied = bool(values.min() < values.max())
         refit = self._free and varied and len(values) >= (1 + self.refit_after) * float(self._fitted_size)
@@ -121,7 +121,7 @@ class CubeGP(Surrogate):
 
     def forward(self, latent: Tensor) -> Tensor:
         mean = self._unit * self._conditioned(latent).mean(self._inputs(latent))
-        return self.link._log_density(mean) + self._top + self._log_jacobian(latent)
+        return self.link.log_density(mean) + self._top + self._log_jacobian(latent)
 
     def predict(self, latent: Tensor) -> Prediction:
         unit = self._unit

@@ -14,6 +14,7 @@ from torchis.climbing.climber import MOST_DIMENSIONS, Climber
 from torchis.estimate import Estimate
 from torchis.frame import Frame
 from torchis.history import History
+from torchis.orderings import Orderings
 from torchis.parts import Feature, RunState
 from torchis.prediction import Prediction
 from torchis.sampling.adaptive import Chart
@@ -107,11 +108,9 @@ class ForwardSurrogate(Surrogate):
             return
         archive.read(history)
         if self._frames is not None and len(history) >= SETTINGS.choice_growth * self._judged_at:
-            rough = is_too_rough(archive, history) if history.latent.shape[1] <= MOST_DIMENSIONS else False
-            self._judged_at, archive.is_usable = (
-                len(history) * (rough is not None),
-                archive.is_usable and not rough,
-            )
+            rough = history.latent.shape[1] <= MOST_DIMENSIONS and is_too_rough(archive)
+            self._judged_at = 0 if rough is None else len(history)
+            archive.is_usable &= not rough
         if self._by_outputs:
             self._train()
         else:
@@ -126,6 +125,8 @@ class ForwardSurrogate(Surrogate):
     def predict(self, latent: Tensor) -> Prediction:
         if not self._by_outputs:
             return self._fallback.predict(latent)
+        if self.neighbours:
+            return super().predict(latent)
         if not self._mode_modules:
             return Prediction(latent, self(latent), latent.new_ones(len(latent)))
         noise = max(mode.noise_variance for mode in self._modes)
@@ -143,13 +144,8 @@ class ForwardSurrogate(Surrogate):
 
     def review(self, estimate: Estimate) -> Estimate:
         if not self._by_outputs:
-            return replace(
-                estimate,
-                notes={
-                    **estimate.notes,
-                    "emulator": "of the log-likelihood: the outputs were missing or too rough",
-                },
-            )
+            notes = {"emulator": "of the log-likelihood: the outputs were missing or too rough"}
+            return replace(estimate, notes={**estimate.notes, **notes})
         notes = {"emulator": f"of the model's {self._archive.runs.outputs.shape[1]} output(s)"}
         share = max((mode.scatter_share for mode in self._modes if mode.scatter), default=0.0)
         if share > SETTINGS.notable_scatter:
@@ -187,13 +183,11 @@ class ForwardSurrogate(Surrogate):
         return self._archives.setdefault(comparison, Archive(target, comparison))
 
     def _posterior(self) -> "_Posterior":
-        if self.neighbours and len(self._archive.runs.heights):
-            return _Posterior(
-                self._archive.prior, [self._modes[0].frame], [self._archive.nearest(self.neighbours)]
-            )
-        return _Posterior(
-            self._archive.prior, [mode.frame for mode in self._modes], [mode.model for mode in self._modes]
-        )
+        archive, frames = self._archive, [mode.frame for mode in self._modes]
+        likelihoods: list[Callable[[Tensor], Tensor]] = [mode.model for mode in self._modes]
+        if self.neighbours and frames:
+            frames, likelihoods = frames[:1], [archive.nearest(self.neighbours)]
+        return _Posterior(archive.prior, archive.orderings, frames, likelihoods)
 
     def _train(self) -> None:
         archive = self._archive
@@ -205,11 +199,8 @@ class ForwardSurrogate(Surrogate):
             mode.learn(archive, frame, ridged=self._frames is not None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        centres = [
-            v
-            for k, v in state_dict.items()
-            if k.startswith(f"{prefix}_mode_modules.") and k.endswith("model.centre")
-        ]
+        keys = (key for key in state_dict if key.startswith(f"{prefix}_mode_modules."))
+        centres = [state_dict[key] for key in keys if key.endswith("model.centre")]
         del self._mode_modules[:]
         self._mode_modules.extend(
             OutputMode(self._archive, self._archive.origin(centre)) for centre in centres
@@ -220,9 +211,11 @@ class ForwardSurrogate(Surrogate):
 @dataclass(frozen=True, eq=False)
 class _Posterior:
     prior: Prior
+    orderings: Orderings
     frames: Sequence[Frame]
     likelihoods: Sequence[Callable[[Tensor], Tensor]]
 
     def __call__(self, latent: Tensor) -> Tensor:
         log_likelihood = joined_values(latent, self.frames, self.likelihoods) if self.frames else 0.0
-        return (self.prior.log_prob(latent) + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        values = (self.prior.log_prob(latent) + log_likelihood).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return self.orderings.cut(values, latent, self.prior.roughly_from_latent)

@@ -16,6 +16,7 @@ from torchis.gp.bent import BentRegression
 from torchis.gp.kernels import Bowl, DriftingQuadratic
 from torchis.gp.regression import check_modules
 from torchis.history import History
+from torchis.orderings import Orderings
 from torchis.parts import Feature, RunState
 from torchis.prediction import Prediction
 from torchis.surrogates.base import Surrogate
@@ -46,6 +47,7 @@ class GaussianProcess(Surrogate):
     provides = frozenset({Feature.SURROGATE, Feature.UNCERTAINTY, Feature.SCORE})
     _prior_root: Tensor
     _focused: Tensor
+    _orderings: Tensor
 
     def __init__(
         self, kernel: gpytorch.kernels.Kernel | None = None, mean: gpytorch.means.Mean | None = None
@@ -60,7 +62,8 @@ class GaussianProcess(Surrogate):
         self._periodic, self._flat = state.target.periodic, state.target.prior.flat_axes
         self._noise = _UNKNOWN_NOISE if state.target.noise == "unknown" else _EXACT_NOISE
         root = torch.eye(state.dim, dtype=torch.float64, device=state.device)
-        self.keep(_prior_root=root)
+        self.keep(_prior_root=root, _orderings=root[:0])
+        self._to_points = state.target.prior.roughly_from_latent
         try:
             self._new_mode(self._prior_frame).regression.condition(root, root[0], root[0])
         except (RuntimeError, IndexError) as error:
@@ -97,7 +100,8 @@ class GaussianProcess(Surrogate):
     def forward(self, latent: Tensor) -> Tensor:
         if not self._mode_modules:
             return log_standard_normal(latent)
-        return joined_values(latent, [mode.frame for mode in self._modes], self._modes)
+        values = joined_values(latent, [mode.frame for mode in self._modes], self._modes)
+        return Orderings(self._orderings).cut(values, latent, self._to_points)
 
     def cautious(self, latent: Tensor) -> Tensor:
         return self(latent)  # Each mode's model has lowered its doubtful values already.
@@ -139,7 +143,9 @@ class GaussianProcess(Surrogate):
 
     def _train(self, history: History) -> None:
         if self._mode_modules:
-            history = history[history.fresh]
+            orderings = Orderings.proven(history)
+            self.keep(_orderings=orderings.forms)
+            history = history[history.fresh & orderings.allow(history.points)]
             owners = nearest_frame([mode.frame for mode in self._modes], history.latent)
             for index, mode in enumerate(self._modes):
                 mode.learn(history, owners == index)

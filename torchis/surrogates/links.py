@@ -43,7 +43,7 @@ class Link:
                 "A link's `function` must undo its `inverse`, as torch.square undoes torch.sqrt."
             )
 
-    def _read(self, log_density: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def observe(self, log_density: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Values and noise variances for a GP, from log-densities and their sds, each `(n,)`.
 
         Where a density of zero has no finite value, the lowest value seen stands in.
@@ -58,24 +58,24 @@ class Link:
         """What the GP should model where the density has this log."""
         return self.inverse(log_density.exp())
 
-    def _log_density(self, value: Tensor) -> Tensor:
+    def log_density(self, value: Tensor) -> Tensor:
         """The log of `function`."""
         return self.function(value).log()
 
-    def _log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
+    def log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
         """The log of the mean of `function` under normal values, `(n,)`, by Gauss-Hermite quadrature."""
         nodes, weights = (as_float64(column, mean.device) for column in _hermite())
-        return (self._log_density(mean[:, None] + sd[:, None] * nodes) + weights.log()).logsumexp(1)
+        return (self.log_density(mean[:, None] + sd[:, None] * nodes) + weights.log()).logsumexp(1)
 
 
 class _Exponential(Link):
     def _value(self, log_density: Tensor) -> Tensor:
         return log_density
 
-    def _log_density(self, value: Tensor) -> Tensor:
+    def log_density(self, value: Tensor) -> Tensor:
         return value
 
-    def _log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
+    def log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
         return mean + 0.5 * sd.square()
 
 
@@ -85,7 +85,7 @@ class _SoftExponential(_Exponential):
     def _value(self, log_density: Tensor) -> Tensor:
         return _soften(log_density)
 
-    def _log_density(self, value: Tensor) -> Tensor:
+    def log_density(self, value: Tensor) -> Tensor:
         return _harden(value)
 
 
@@ -98,7 +98,7 @@ def _harden(value: Tensor) -> Tensor:
 
 
 class _Rectifier(Link):
-    def _log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
+    def log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
         sd = sd.clamp_min(1e-100)
         z = mean / sd
         log_normal = log_standard_normal(z[:, None])
@@ -110,7 +110,7 @@ class _Rectifier(Link):
 
 
 class _Square(Link):
-    def _log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
+    def log_expected(self, mean: Tensor, sd: Tensor) -> Tensor:
         return (mean.square() + sd.square()).log()
 
 

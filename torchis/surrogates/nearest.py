@@ -1,5 +1,6 @@
 """The nearest-neighbour emulator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -58,15 +59,19 @@ class NearestNeighbours(Surrogate):
         return latent if self.growing_support else normal_cdf(latent)
 
     def frozen(self) -> "_FirstNodes":
-        return _FirstNodes(self, len(self._nodes))
+        return _FirstNodes(self, len(self._nodes), self._first)
+
+    def _first(self, count: int) -> tuple[Tensor, Tensor]:
+        return self._nodes[:count], self._values[:count]
 
 
 @dataclass(frozen=True, eq=False)
 class _FirstNodes:
-    """An emulator as it was when it had `count` nodes."""
+    """An emulator as it was when it had `count` nodes, which `first` gives with their values."""
 
     emulator: NearestNeighbours
     count: int
+    first: Callable[[int], tuple[Tensor, Tensor]]
 
     def __call__(self, latent: Tensor) -> Tensor:
         return self.in_turn(latent, {})
@@ -76,7 +81,7 @@ class _FirstNodes:
         emulator, k = self.emulator, self.emulator.k
         if not self.count:
             return torch.full_like(latent[:, 0], -torch.inf)
-        nodes, values = emulator._nodes[: self.count].to(latent), emulator._values[: self.count].to(latent)
+        nodes, values = (column.to(latent) for column in self.first(self.count))
         if (emulator, "points") not in memo:
             memo[emulator, "points"] = emulator.coordinates(latent), log_standard_normal(latent)
         (points, offset), places = memo[emulator, "points"], emulator.coordinates(nodes)

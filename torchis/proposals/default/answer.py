@@ -10,7 +10,7 @@ from torchis.parts import RunState
 from torchis.proposals.default.check import Outcome
 from torchis.proposals.default.modes import count_modes
 from torchis.proposals.default.refine import Refine
-from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, tail_sds
+from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, mass_sds
 from torchis.samples import WeightedSamples
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
@@ -29,7 +29,8 @@ class Answer:
         shift: The same for its log evidence, and by how much that is more than chance allows, `excess_shift`.
         tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
         interval_errors: Those of the ends, `(D, 2)`.
-        roughness: The sd of what the emulator takes for noise.
+        own_doubt: The misfit that the emulator expects of itself.
+        open_axes: The latent axes along which it may go on unseen.
         modes: How many peaks it has.
     """
 
@@ -42,7 +43,8 @@ class Answer:
     excess_shift: float
     tail_errors: Tensor
     interval_errors: Tensor
-    roughness: float
+    own_doubt: float
+    open_axes: tuple[int, ...]
     modes: int
 
     @classmethod
@@ -57,10 +59,9 @@ class Answer:
         scouts = pool.thinned(SETTINGS.scouts, pool.widened(0.5), random)
         belief = state.surrogate.predict(scouts.latent)
         beyond = beyond_ends(points, pool.weights, to_points(scouts.latent))
-        sds = refine.overconfidence * tail_sds(scouts, beyond, belief)
+        sds = refine.overconfidence * mass_sds(scouts, beyond - scouts.weights @ beyond, belief)
         tail_errors = sds.hypot(sds.new_tensor(math.sqrt(TAIL / pool.ess)))
-        covariance = belief.covariance(torch.arange(len(scouts), device=state.device))
-        error = math.hypot(math.sqrt(max(float(scouts.weights @ covariance @ scouts.weights), 0)), pool.error)
+        error = math.hypot(float(mass_sds(scouts, torch.ones_like(beyond[:, :1]), belief)), pool.error)
 
         log_evidence, move, shift, excess_shift = pool.log_evidence, 0.0, 0.0, 0.0
         if outcome is not None:
@@ -72,9 +73,16 @@ class Answer:
             move = math.sqrt(before.divergence(after)) / leniency(state.dim)
             # The new draws may also have found mass where the old ones had none.
             shift = abs(pool.log_evidence - outcome.log_evidence)
-            excess_shift = shift - SETTINGS.harmless_shift - 2 * math.hypot(outcome.error, pool.error)
+            excess_shift = (
+                shift
+                - SETTINGS.harmless_shift
+                - 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)
+            )
             if not refine.noise.matters:  # A few noisy values would only add their noise.
-                log_evidence, error = outcome.log_evidence, math.hypot(error, outcome.error)
+                # The check's evidence, with the sampling noise of this pool in place of its smaller one's.
+                log_evidence += outcome.log_evidence - outcome.pool.log_evidence
+                log_evidence -= after.log_evidence - before.log_evidence
+                error = math.hypot(error, outcome.error)
             error = math.hypot(error, shift / 2)
         tail_errors = tail_errors * (points.amax(0) > points.amin(0)).repeat(2)
         return cls(
@@ -87,6 +95,7 @@ class Answer:
             excess_shift,
             tail_errors,
             interval_errors(points, pool.weights, tail_errors),
-            math.sqrt(belief.noise_variance),
+            refine.own_doubt,
+            tuple(refine.open_ends.axes.tolist()),
             count_modes(pool, sampler, density, random),
         )

@@ -23,13 +23,14 @@ class Outcome:
 
     Attributes:
         log_evidence: The emulator's, times the ratio of the true weight to the expected one.
-        error: Its standard error.
+        error: The standard error of that ratio's log.
         misfit: Twice the Hellinger distance between emulator and truth: for small errors, the sd of the
             emulator's error in log-density, under the posterior. It is divided by the `leniency`.
         size: How many distinct points were evaluated.
         heavy_tailed: Whether a few of them carry most of the true weight.
         label: The name of their stage.
         pool: The draws from the emulator that they were taken from.
+        rebuilt: Whether that emulator only stands in for one that a stored run has lost.
     """
 
     log_evidence: float
@@ -39,6 +40,7 @@ class Outcome:
     heavy_tailed: bool
     label: str
     pool: Pool
+    rebuilt: bool
 
 
 class Draws:
@@ -73,6 +75,8 @@ class Check(Draws):
         outcome: The findings, once every point is back: judging early would favour the fast calls.
     """
 
+    rebuilt = False
+
     def __init__(self, label: str, refine: Refine, size: int, state: RunState) -> None:
         super().__init__(
             label, refine.converged(SETTINGS.check_pool_size, state)[1], size, SETTINGS.check_wide_share
@@ -103,17 +107,20 @@ class Check(Draws):
         misfit = 2 * float((found.sqrt() - expected.sqrt()).norm()) if found.any() else math.inf
         return Outcome(
             log_evidence=self.pool.log_evidence + float((expected.log() + errors).logsumexp(0)),
-            error=math.hypot(inflation * float((found - expected).norm()), self.pool.error),
+            error=inflation * float((found - expected).norm()),
             misfit=math.hypot(misfit, self._unseen) / leniency(drawn.latent.shape[1]),
             size=int(drawn.fresh.sum()),
             heavy_tailed=heavy_tailed(found),
             label=self.stage.label,
             pool=self.pool,
+            rebuilt=self.rebuilt,
         )
 
 
 class StoredCheck(Check):
     """A stored run's check, held against an emulator that was rebuilt from the calls before it."""
+
+    rebuilt = True
 
     def __init__(self, label: str, refine: Refine, state: RunState) -> None:
         assert state.surrogate is not None

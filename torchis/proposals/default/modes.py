@@ -1,6 +1,7 @@
 """Keeping one frame fitted to each mode of the emulator, and counting the modes that a plot would show."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -26,11 +27,13 @@ class Refined:
     Attributes:
         frames: One for each mode.
         overlooked: A mask, `(n,)`, of the high given points that the emulator's draws do not reach.
+        covers: From points, `(n, d)`, and their log-densities to a mask of those that the draws reach.
         is_mature: Whether the frames have had the calls to take their modes' shapes.
     """
 
     frames: list[Frame]
     overlooked: Tensor
+    covers: Callable[[Tensor, Tensor], Tensor]
     is_mature: bool
 
 
@@ -73,47 +76,48 @@ def refit_frames(frames: list[Frame], pool: Pool) -> list[Frame]:
 def count_modes(pool: Pool, sampler: Sampler, log_density: LogDensity, random: Random) -> int:
     """How many peaks hold a visible share of the pool.
 
-    Each draw joins the nearest higher one that it can reach without crossing a valley.
+    Each draw begins as a peak. A peak joins a higher one if a draw near its top reaches one of the other's
+    without crossing a valley, so that a level ridge is one mode however it bends.
     """
     draws = pool.thinned(SETTINGS.few_particles, pool.weights, random)
     draws = draws[(draws.log_density - draws.log_base).argsort(descending=True)]
-    index = torch.arange(len(draws), device=draws.mode.device)
-    parents = index.clone()
-    for mode, sources in enumerate(sampler.sources):
-        # A ridge's chart knows only its own mode, so its frame finds the paths to the others.
-        for source in reversed(sources):
-            among = (draws.mode == mode) | (source is sources[0])
-            orphans = ((parents == index) & (draws.mode == mode)).nonzero()[:, 0]
-            _adopt(orphans, among, parents, draws, source.chart, sampler.frames[mode], log_density)
-    for _ in range(len(draws).bit_length()):
-        parents = parents[parents]
-    masses = torch.zeros_like(draws.weights).index_add(0, parents, draws.weights)
+    peaks = torch.arange(len(draws), device=draws.mode.device)
+    while True:
+        before = peaks
+        for mode, sources in enumerate(sampler.sources):
+            # A ridge's chart knows only its own mode, so its frame finds the paths to the others.
+            for source in reversed(sources):
+                among = (draws.mode == mode) | (source is sources[0])
+                peaks = _joined(peaks, draws, mode, among, source.chart, sampler.frames[mode], log_density)
+        if peaks.equal(before):
+            break
+    masses = torch.zeros_like(draws.weights).index_add(0, peaks, draws.weights)
     return max(int((masses > SETTINGS.visible_mass).sum()), 1)
 
 
-def _adopt(
-    orphans: Tensor,
-    among: Tensor,
-    parents: Tensor,
-    draws: Pool,
-    chart: Chart,
-    frame: Frame,
-    density: LogDensity,
-) -> None:
-    """Give each of the `orphans` a parent `among` the higher draws, if a straight path has no valley."""
+def _joined(
+    peaks: Tensor, draws: Pool, mode: int, among: Tensor, chart: Chart, frame: Frame, density: LogDensity
+) -> Tensor:
+    """Each draw's peak, `(n,)`, once those of one mode have tried straight paths to the draws `among`."""
     local, heights = chart.local(draws.latent), draws.log_density - draws.log_base
-    higher = among & (torch.arange(len(draws), device=orphans.device) < orphans[:, None])
-    gaps, nearest = torch.cdist(local[orphans], local).where(higher, torch.inf).sort(1)
+    floors, parents = heights[peaks] - SETTINGS.visible_valley, peaks.clone()
+    tops = ((draws.mode == mode) & (heights > floors)).nonzero()[:, 0]
+    higher = among & (peaks < peaks[tops, None]) & (heights > floors[tops, None])
+    gaps, nearest = torch.cdist(local[tops], local).where(higher, torch.inf).sort(1)
     shares = local.new_tensor([0.25, 0.5, 0.75])[:, None, None]
     for rank in range(min(_NEIGHBOURS, len(draws))):
-        waiting = (parents[orphans] == orphans) & gaps[:, rank].isfinite()
+        waiting = (parents[peaks[tops]] == peaks[tops]) & gaps[:, rank].isfinite()
         if not waiting.any():
-            return
-        rows, others = orphans[waiting], nearest[waiting, rank]
+            break
+        rows, others = tops[waiting], nearest[waiting, rank]
         path, log_jacobian = chart.place(local[rows].lerp(local[others], shares).flatten(0, 1))
         values = density(path) - frame.log_jacobian(path) - frame.log_volume
         lowest = values.where(log_jacobian.isfinite(), -torch.inf).reshape(len(shares), -1).amin(0)
-        parents[rows] = others.where(lowest > heights[rows] - SETTINGS.visible_valley, rows)
+        reached = peaks[others.where(lowest > floors[rows], rows)]
+        parents.scatter_reduce_(0, peaks[rows], reached, "amin")
+    for _ in range(len(draws).bit_length()):
+        parents = parents[parents]
+    return parents
 
 
 def _fitted(frame: Frame, pool: Pool) -> Frame:

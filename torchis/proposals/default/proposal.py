@@ -31,7 +31,7 @@ from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, Budget, Phase, Step, labels_of
 from torchis.settings import SETTINGS
-from torchis.values import is_flat, possible
+from torchis.values import is_flat, leniency, possible
 
 DEFAULT_ACCURACY = 0.25
 
@@ -201,7 +201,7 @@ class ClimbRefineCheck(Proposal):
 
     def _enter_check(self, state: RunState) -> None:
         assert self._refine is not None
-        size, left = self._search.climber.check_size(state), self._budget(state).left
+        size, left = self._check_size(state), self._budget(state).left
         size = size if self._spare(state) >= size + state.dim else int(left)
         self._check = Check(next_label(CHECK, state), self._refine, size, state)
 
@@ -223,12 +223,16 @@ class ClimbRefineCheck(Proposal):
         standing = self._phase is Phase.CHECK or self._answer is not None
         self._refine.adapt(state)
         self._answer, tolerance = None, self.accuracy
-        if isinstance(self._check, StoredCheck) and tolerance:
+        if self._outcome and self._outcome.rebuilt and tolerance:
             tolerance = max(tolerance, SETTINGS.tolerable_misfit)  # Its own emulator may have done better.
         if standing and not verdict.check_doubts(self._outcome, tolerance):
             answer = Answer.drawn(self._refine, self._outcome, state)
             self._refine.pool = answer.pool
-            self._answer = None if verdict.answer_doubts(answer, state.target.names, tolerance) else answer
+            self._answer = (
+                None
+                if verdict.answer_doubts(answer, self._outcome, state.target.names, tolerance)
+                else answer
+            )
         self._follow_leads(state)
 
     def _begin(self, state: RunState) -> None:
@@ -271,11 +275,18 @@ class ClimbRefineCheck(Proposal):
 
     def _spare(self, state: RunState) -> float:
         """The calls left once the last check is set aside. A rough emulator needs a larger one."""
-        budget, size = self._budget(state), self._search.climber.check_size(state)
+        budget, size = self._budget(state), self._check_size(state)
         rough = self._refine is not None and self._refine.expected_misfit > self.accuracy
         if rough and math.isfinite(budget.total):
             size = max(size, int(SETTINGS.last_check_share * budget.total))
         return budget.left - size
+
+    def _check_size(self, state: RunState) -> int:
+        """In many dimensions a rougher emulator passes, and then its evidence needs more draws."""
+        roughness = self._refine.uncertainty / DEFAULT_ACCURACY if self._refine else 1.0
+        return int(
+            self._search.climber.check_size(state) * min(max(roughness, 1), leniency(state.dim)) ** 1.5
+        )
 
     def _budget(self, state: RunState) -> Budget:
         return Budget.of(state, self._reserved)

@@ -11,8 +11,10 @@ from torchis.climbing.base import Mode
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import Feature, RunState
+from torchis.proposals.default.ends import OpenEnds
 from torchis.proposals.default.modes import Refined, flat_axes, refit_frames
 from torchis.proposals.default.noise import NoiseProbe
+from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
 from torchis.proposals.default.tails import untested_tails
 from torchis.proposals.default.tally import Tally
@@ -20,7 +22,7 @@ from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
-from torchis.values import full_depth, leniency, possible
+from torchis.values import bulk_depth, full_depth, leniency, possible
 
 
 class Refine:
@@ -31,6 +33,8 @@ class Refine:
         sampler: What drew the pool.
         pool: Draws from the emulator as it stands.
         expected_misfit: What a check would find now.
+        open_ends: Where a ridge may go on unseen.
+        own_doubt: The same, by the emulator's sds and its last forecasts alone.
     """
 
     pool: Pool
@@ -42,7 +46,7 @@ class Refine:
         self._climber = _surrogate(state).climber(state.target)
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
-        self._tails_turn = False
+        self._tails_turn, self._probes = False, Probes()
         self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
         for _ in range(SETTINGS.first_refits):
             if not self._follow(state):
@@ -59,7 +63,8 @@ class Refine:
         checks = len(labels_of(CHECK, state.history))
         if inherited and not checks and not len(self._forecasts):
             return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
-        return self._is_tested(state) and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
+        settled = self._is_tested(state) and not len(self.open_ends.axes)
+        return settled and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
 
     def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
         """Draws from the emulator that count for `size` points, and their sampler."""
@@ -69,16 +74,19 @@ class Refine:
         return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
 
     def propose(self, n: int, state: RunState) -> Batch:
-        """By turns, the tails that no call has tested and the criterion's picks."""
+        """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""
+        if probe := self._probes.propose(n, self.frames, state):
+            return probe
         rows = untested_tails(self.pool, state.history, state.pending.latent, self.noise.sd)
-        self._tails_turn = len(rows) > 0 and not self._tails_turn
+        tails = torch.cat([self._leads, self.pool.latent[rows[state.random.permutation(len(rows))]]])
+        self._tails_turn = len(tails) > 0 and not self._tails_turn
         if self._tails_turn:
-            picks = self.pool[rows[state.random.permutation(len(rows))[: math.ceil(n / 2)]]]
+            picks, self._leads = tails[: math.ceil(n / 2)].unique(dim=0), self._leads[math.ceil(n / 2) :]
         else:
             picks = self._select(n, state)
-        sd = _surrogate(state).predict(picks.latent).sd
-        self._forecasts = torch.cat([self._forecasts, torch.stack([picks.log_density, sd], 1)])
-        return Batch(picks.latent, REFINE, predicted=picks.log_density)
+        mean, sd = _surrogate(state).cautious(picks), _surrogate(state).predict(picks).sd
+        self._forecasts = torch.cat([self._forecasts, torch.stack([mean, sd], 1)])
+        return Batch(picks, REFINE, predicted=mean)
 
     def adapt(self, state: RunState) -> None:
         self._draw(state, self.pool)
@@ -91,9 +99,18 @@ class Refine:
         values = history.log_density.where(possible(history), -torch.inf)
         high = history.labelled(GIVEN.label) & (values > values.max() - full_depth(state.dim))
         if high.any():
-            log_weights = values[high] - self.sampler.log_prob(history.latent[high]) - self.pool.log_evidence
-            high[high.clone()] = log_weights > math.log(len(self.pool))
-        return Refined(self.frames, high, self._is_tested(state))
+            high[high.clone()] = self._log_weights(history.latent[high], values[high]) > math.log(
+                len(self.pool)
+            )
+        return Refined(self.frames, high, self._covers, self._is_tested(state))
+
+    def _covers(self, latent: Tensor, values: Tensor) -> Tensor:
+        high = values > self.pool.log_density.max() - bulk_depth(latent.shape[1])
+        return high & (self._log_weights(latent, values) < math.log(SETTINGS.covered_weight))
+
+    def _log_weights(self, latent: Tensor, values: Tensor) -> Tensor:
+        """The weights that these points would have among the draws, over the mean weight."""
+        return values - self.sampler.log_prob(latent) - self.pool.log_evidence
 
     def _is_tested(self, state: RunState) -> bool:
         """Whether enough forecasts are back to show how far the emulator's own sds can be believed."""
@@ -108,6 +125,7 @@ class Refine:
     def _draw(self, state: RunState, last: Pool | None) -> None:
         surrogate, sampler = _surrogate(state), Sampler.around(self.frames)
         sampler = sampler if last is None else sampler.fitted(last, state.random)
+        # A thin ridge moves by many widths as the emulator learns, so old draws say nothing in its new chart.
         sampler = sampler.along([surrogate.ridge(mode) for mode in range(len(self.frames))])
         base, per_axis, per_mode = SETTINGS.pool_size
         size = base + per_axis * min(state.dim, 20) + per_mode * (len(self.frames) - 1)
@@ -131,7 +149,7 @@ class Refine:
             _surrogate(state).predict(scouts.latent).sd.clamp_max(SETTINGS.largest_sd),
         )
         self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
-        swing, margin, untested_doubt = self._climber.caution
+        swing, margin, untested_doubt, hope = self._climber.caution
         # Mass may hide in the tails, or be falsely there.
         high, low = (
             replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing)
@@ -144,6 +162,9 @@ class Refine:
         self.expected_misfit = margin * self.overconfidence * doubt / leniency(state.dim)
         if Feature.UNCERTAINTY not in _surrogate(state).provides:
             self.expected_misfit = _root_mean_square(errors)
+        self.own_doubt = self.expected_misfit
+        self.open_ends = OpenEnds.of(pool, self.frames, hope, noise, state)
+        self._leads = self.open_ends.leads
         if len(untested_tails(pool, state.history, pool.latent[:0], noise)):
             self.expected_misfit *= untested_doubt
         if self.noise.matters:
@@ -165,11 +186,11 @@ class Refine:
             SETTINGS.largest_error + 3 * noise
         ), spreads
 
-    def _select(self, n: int, state: RunState) -> Pool:
+    def _select(self, n: int, state: RunState) -> Tensor:
         scouts = self._scouts
         if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(scouts) / 2:
-            return self.pool[state.random.choice(self.pool.widened(0.5), n)]
-        return scouts[self._acquisition.select(scouts.latent, n, state)]
+            return self.pool.latent[state.random.choice(self.pool.widened(0.5), n)]
+        return scouts.latent[self._acquisition.select(scouts.latent, n, state)]
 
 
 def _surrogate(state: RunState) -> Surrogate:

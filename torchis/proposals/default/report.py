@@ -1,5 +1,6 @@
 """From the final draws and the verdict to an estimate."""
 
+import math
 from dataclasses import replace
 
 from torchis._tensors import log_standard_normal
@@ -8,6 +9,7 @@ from torchis.parts import RunState
 from torchis.proposals.default import verdict
 from torchis.proposals.default.answer import Answer
 from torchis.proposals.default.check import Outcome
+from torchis.proposals.default.probes import roughness
 from torchis.proposals.default.search import Search
 from torchis.samples import WeightedSamples
 from torchis.settings import SETTINGS
@@ -25,19 +27,16 @@ def of_answer(
     assert state.surrogate is not None
     tally, tolerance = search.tally, SETTINGS.tolerable_misfit
     doubts = verdict.check_doubts(outcome, tolerance)
-    if (
-        outcome
-        and doubts
-        and not search.noise.matters
-        and answer.roughness > SETTINGS.rough_share * tolerance
-    ):
-        doubts.insert(0, verdict.rough(answer.roughness))
-    doubts += verdict.answer_doubts(answer, state.target.names, tolerance)
+    error, ripples = answer.error, 0.0 if search.noise.matters else roughness(state.history)
+    if doubts and ripples > SETTINGS.negligible_noise:
+        doubts.insert(0, verdict.rough(ripples))
+        error = math.hypot(error, ripples**2 / 2)  # What they add to the log of the mean likelihood.
+    doubts += verdict.answer_doubts(answer, outcome, state.target.names, tolerance)
     estimate = replace(
         weighed,
         samples=answer.samples,
         log_evidence=answer.log_evidence,
-        log_evidence_error=answer.error,
+        log_evidence_error=error,
         interval_errors=answer.interval_errors,
     )
     if wanted and weighed.evaluated.ess >= wanted * (1 - 1e-9):

@@ -44,6 +44,7 @@ class Search:
         self._mirrors = Mirrors(likely_symmetries(state.target.prior, state.device))
         self._climbs: list[Climb] = []
         self._separate = 1  # How many of the refined modes lie well apart.
+        self._refined: Refined | None = None  # The last word from refining.
         self._width = 1  # How many calls the run has out at once.
         self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
 
@@ -124,24 +125,26 @@ class Search:
                     self.climber.climb(label, region, float(ground.heights[row]), len(self.tally.starts) > 1)
                 )
             else:
-                self.tally.end(label, mode, int(own.sum()))
+                # One that ended short of a mode had been seen to head for a known one.
+                self.tally.end(label, mode or next(iter(self.tally.heavy()), None), int(own.sum()))
         self.noise.adapt(state)
         if self.tally.modes and history.labelled(REFINE.label).any():
             searched = sum(label.startswith(CLIMB) for label in labels) + num_scattered(ground, state)
             self.tally.complete = searched < self._share * Budget.of(state).total
-            self.tally.rugged, self.tally.scattered, self.active = True, num_scattered(ground, state), False
-            self._climbs = []
+            self.tally.rugged, self.tally.scattered, self._climbs = True, num_scattered(ground, state), []
+            # A harder search may be wanted than the run had.
+            self.active = self.tally.scattered < self._scatter_size(state) and self._can_reopen(state)
 
     def follow_leads(self, refined: Refined, state: RunState) -> None:
         """Take up the search again where refining has left a high point unexplained, or hints at a mode."""
         ground, tally, tried = self.climber.ground(state), self.tally, torch.stack(self.tally.starts)
-        lead = refined.overlooked & untried(ground.latent, tried)
+        self._refined, lead = refined, refined.overlooked & untried(ground.latent, tried)
         for mode in tally.modes:
             lead &= mode.frame.radius(ground.latent) > full_radius(state.dim)
         hint = Hint(row=int(ground.heights.where(lead, -torch.inf).argmax()), radius=SETTINGS.neighbourhood)
         if lead.any() and hint.row is not None and self._recall(hint.row, ground, state):
             return
-        if Budget.of(state, self._reserved).left < SETTINGS.checks_to_reopen * self.climber.check_size(state):
+        if not self._can_reopen(state):
             return
         if ground.heights.max() > tally.top + full_depth(state.dim) + 3 * self.noise.sd:
             self._begin_at_best(ground, state)
@@ -173,6 +176,11 @@ class Search:
         for climb in sorted(self._climbs, key=lambda climb: -climb.height):
             self._end(climb, None if self._trails(climb) else climb.mode())
         self.active = False
+
+    def _can_reopen(self, state: RunState) -> bool:
+        return Budget.of(state, self._reserved).left >= SETTINGS.checks_to_reopen * self.climber.check_size(
+            state
+        )
 
     def _is_out_of_calls(self, state: RunState) -> bool:
         held_back = 0 if self._share == 1 else 2 * self.climber.check_size(state)
@@ -266,9 +274,16 @@ class Search:
         self.active = True
 
     def _joined(self, climb: Climb, ground: Ground, state: RunState) -> Mode | None:
-        """The mode that this climb is now sure to reach, if it has met one or the path to one."""
+        """The mode that this climb is now sure to reach, if it has met one, its draws or a path to it."""
         if mode := next(filter(climb.heads_for, self.tally.modes), None):
             return mode
+        centre = climb.region.centre[None]
+        if (
+            self._refined
+            and self.tally.modes
+            and self._refined.covers(centre, centre.new_tensor([climb.height]))
+        ):
+            return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre).norm()))
         ahead = (ground.heights > climb.height) & climb.beside(ground.latent, SETTINGS.long_step)
         paths = self.tally.paths.items()
         return next((mode for label, mode in paths if (ahead & state.history.labelled(label)).any()), None)

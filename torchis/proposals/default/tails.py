@@ -18,14 +18,12 @@ def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
     return torch.cat([others < low, others > high], 1).to(others)
 
 
-def tail_sds(pool: Pool, beyond: Tensor, prediction: Prediction) -> Tensor:
-    """The sd of the mass in each tail, `(2 k,)`, by the surrogate's belief about the pool's draws."""
-    covariance = prediction.covariance(torch.arange(len(pool), device=beyond.device))
+def mass_sds(pool: Pool, shares: Tensor, prediction: Prediction) -> Tensor:
+    """The sds, `(k,)`, of sums of the draws' weights times `shares`, `(n, k)`, by the surrogate's belief."""
+    covariance = prediction.covariance(torch.arange(len(pool), device=shares.device))
     # The error is linear in the log-density's only while that is small.
     sd = prediction.sd.clamp_min(1e-300)
-    pulls = (pool.weights * sd.clamp_max(SETTINGS.largest_sd) / sd)[:, None] * (
-        beyond - pool.weights @ beyond
-    )
+    pulls = (pool.weights * sd.clamp_max(SETTINGS.largest_sd) / sd)[:, None] * shares
     return (pulls * (covariance @ pulls)).sum(0).clamp_min(0).sqrt()
 
 
@@ -51,7 +49,7 @@ def untested_tails(pool: Pool, history: History, pending: Tensor, noise: float) 
     ends = [pool.mode[:0]]
     for mode in pool.mode.unique():
         rows = (pool.mode == mode).nonzero()[:, 0]
-        if pool.weights[rows].sum() < 4 * tail:
+        if pool.weights[rows].sum() < SETTINGS.visible_mass:
             continue
         outward, order = torch.cat([pool.latent[rows], -pool.latent[rows]], 1).sort(0, descending=True)
         weights = pool.weights[rows][order]

@@ -40,7 +40,7 @@ def check_doubts(outcome: Outcome | None, tolerance: float) -> list[Doubt]:
     return doubts
 
 
-def answer_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
+def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tolerance: float) -> list[Doubt]:
     """What speaks against the emulator as it stands, now that it has learned from the check."""
     if answer.pool.ess < SETTINGS.least_pool_size:
         reason = f"The draws from the emulator count for only {answer.pool.ess:.0f} points."
@@ -53,7 +53,12 @@ def answer_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Do
             "in log evidence."
         )
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
-    error, worst = answer.tail_errors.max(0)
+    # A stored run's tails were its own emulator's to judge, and it must not pay for them again.
+    return doubts if outcome and outcome.rebuilt else doubts + _tail_doubts(answer, names, tolerance)
+
+
+def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
+    doubts, (error, worst) = [], answer.tail_errors.max(0)
     if error > SETTINGS.tail_error_per_misfit * tolerance:
         side, column = divmod(int(worst), len(names))
         reason = (
@@ -61,6 +66,16 @@ def answer_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Do
             f"{TAIL:.1%} ± {float(error):.1%}, so that end is not known well."
         )
         doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
+    elif answer.own_doubt > SETTINGS.doubt_per_misfit * max(tolerance, SETTINGS.tolerable_misfit):
+        reason = (
+            f"The emulator expects errors of {answer.own_doubt:.2g} in its tails, where few draws test it."
+        )
+        doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
+    if answer.open_axes:
+        # Only where each parameter has one latent axis does an axis have a name.
+        along = f" of {names[answer.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
+        reason = f"A long tail{along} is still high at the outermost call, and may go on."
+        doubts.append(Doubt("missed_tail", reason, _MORE_CALLS))
     return doubts
 
 

@@ -10,6 +10,7 @@ from torchis._tensors import log_standard_normal, normal_cdf
 from torchis.climbing.base import Ground
 from torchis.frame import Frame
 from torchis.history import History
+from torchis.orderings import Orderings
 from torchis.surrogates.outputs.model import Runs
 from torchis.surrogates.outputs.newton import maximise_rows
 from torchis.surrogates.search import Neighbours, find_rows
@@ -27,6 +28,7 @@ class Archive:
     Attributes:
         ground: Every point of the history, with those parameters.
         runs: The calls, as a model learns from them.
+        orderings: The exact edges that have been found, beyond which failed runs are no news.
         is_usable: False once the outputs have proved to be missing or too rough to emulate.
     """
 
@@ -37,7 +39,7 @@ class Archive:
         self._nuisance = [axis for axis in range(target.dim) if axis not in comparison.model_axes]
         self.is_usable = True
         none = torch.empty(0, target.dim, dtype=torch.float64, device="cpu")
-        self.runs = Runs(none, none, none[:, 0], none)
+        self.runs, self.orderings = Runs(none, none, none[:, 0], none), Orderings(none)
         self._known: tuple[Tensor, Tensor, Tensor] | None = None  # Points, and those of their ground.
 
     def origin(self, centre: Tensor) -> Frame:
@@ -71,7 +73,9 @@ class Archive:
             Ground(latent, heights),
         )
         used = worked & fresh
-        failed = latent[fresh & ~worked & ~history.log_likelihood.isfinite()]
+        self.orderings = Orderings.proven(history)
+        unexplained = self.orderings.allow(history.points) & ~history.log_likelihood.isfinite()
+        failed = latent[fresh & ~worked & unexplained]
         self.runs = Runs(latent[used], outputs if used.all() else outputs[used], heights[used], failed)
 
     @property

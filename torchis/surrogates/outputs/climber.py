@@ -12,13 +12,13 @@ from torchis.climbing.hints import gaps_to_higher, remoteness, scattered_rows, u
 from torchis.frame import Frame
 from torchis.gp.outputs import Components
 from torchis.parts import RunState
-from torchis.settings import SETTINGS
+from torchis.settings import SETTINGS, Caution
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.climb import OutputClimb
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.newton import derivatives, stencil
-from torchis.values import bulk_depth, leniency
+from torchis.values import bulk_depth
 
 _PATH = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)  # Shares of the way from a start to a mode.
 
@@ -30,7 +30,7 @@ class OutputClimber(Climber):
         self._archive, self._axes = archive, list(archive.comparison.model_axes)
 
     @property
-    def caution(self) -> tuple[float, float, float]:
+    def caution(self) -> Caution:
         return SETTINGS.output_caution if self._archive.is_usable else super().caution
 
     def check_target(self, state: RunState) -> None:
@@ -46,7 +46,7 @@ class OutputClimber(Climber):
     def check_size(self, state: RunState) -> int:
         if not self._archive.is_usable:
             return super().check_size(state)
-        return int((SETTINGS.least_check_size + len(self._axes) // 2) * leniency(state.dim) ** 1.5)
+        return SETTINGS.least_check_size + len(self._axes) // 2
 
     def ground(self, state: RunState) -> Ground:
         return self._archive.ground if self._archive.is_usable else super().ground(state)

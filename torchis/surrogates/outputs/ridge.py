@@ -15,7 +15,7 @@ from torchis.frame import Frame
 from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.model import OutputModel
 
-_NEWTON_STEPS = 10
+_NEWTON_STEPS, _FREE_STEPS = 10, 4
 _SOLVED = 0.02  # In sds.
 _CHUNK_ENTRIES = 2**21
 _STEP, _SCORE_STEP = 0.05, 1e-3  # Of the differences, in sds.
@@ -120,14 +120,19 @@ class Ridge:
     def _newton(self, goal: Tensor, rows: Tensor, most_steps: int) -> tuple[Tensor, Tensor]:
         model, axes = self.model, self.model.axes
         offsets, log_determinant = goal.clone(), torch.full_like(goal[:, 0], -torch.inf)
-        extent = (3 * self.frame.root[axes].norm(dim=1)).maximum(goal[:, axes].abs())
-        for _ in range(most_steps):
+        extent = (3 * self.frame.root[axes].norm(dim=1).max()).maximum(goal[:, axes].abs())
+        last = torch.full_like(log_determinant, torch.inf)  # The gap before the last step.
+        for step in range(most_steps):
             if not len(rows):
                 break
             gap = goal[rows] - self._straightened(offsets[rows])
+            size = (gap @ self.frame.inverse.T).norm(dim=1)
+            # A point that is no nearer after its first few steps is lost in a fold.
+            kept = (size < last[rows]) | (step < _FREE_STEPS)
+            rows, gap, size = rows[kept], gap[kept], size[kept]
+            last[rows], done = size, size < _SOLVED
             slopes = model.regression.slopes(self._inputs(offsets[rows]), self.coefficients) @ model.metric
             factors, pivots, _ = torch.linalg.lu_factor_ex(slopes + self.rest)
-            done = (gap @ self.frame.inverse.T).norm(dim=1) < _SOLVED
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)

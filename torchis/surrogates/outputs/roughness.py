@@ -3,13 +3,12 @@
 import torch
 
 from torchis.climbing.local_model import LocalModel
-from torchis.history import History
 from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.model import OutputModel
 
 
-def is_too_rough(archive: Archive, history: History) -> bool | None:
+def is_too_rough(archive: Archive) -> bool | None:
     """Whether, around the best run, a GP of the log-density predicts far better than one of the outputs.
 
     `None` until enough runs lie near it to tell.
