@@ -25,7 +25,11 @@ install-check:
 cluster-check: .venv/.cluster
 	tests/cluster/check.sh
 
-bench: .venv/.bench
+bench: .venv/.bench .venv/.camb
+	$(BIN)/python -m benchmarks.simulators
+	$(BIN)/python -m benchmarks.cosmology
+	$(BIN)/python -m benchmarks.planets
+	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.scaling

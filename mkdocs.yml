@@ -27,12 +27,14 @@ validation:
   anchors: warn
 nav:
   - Quickstart: index.md
+  - Tutorial: tutorial.md
   - How to:
+      - Forward models: forward-models.md
       - Priors and likelihoods: targets.md
       - Results: results.md
       - Pyro models: pyro.md
-      - Clusters and long runs: clusters.md
-      - Forward models: forward-models.md
+      - Resuming and reusing runs: resuming.md
+      - Many workers and clusters: clusters.md
       - Reweighting: reweighting.md
       - GPUs: gpu.md
       - Writing a part: writing-a-part.md
@@ -45,6 +47,7 @@ nav:
   - Reference:
       - Verdicts: verdicts.md
       - Architecture: architecture.md
+      - Fitting simulators to data: calibrations.md
       - Benchmarks: benchmarks.md
       - The papers, reproduced: reproduction.md
       - File formats: formats.md

@@ -45,8 +45,8 @@ def main():
 ## A real simulator: CAMB
 
 `python -m benchmarks.cosmology`, with the `camb` extra and seed 0. `examples/cosmology.py` fits six
-cosmological parameters to {sum(map(len, data.values()))} simulated band powers of the microwave background. A call takes
-about a second.
+cosmological parameters to {sum(map(len, data.values()))} simulated band powers of the
+microwave background. A call takes a few seconds.
 
 The first two rows are compared with the last, which weighs true calls and owes nothing to an emulator's
 accuracy. Its {check.ess:.0f} effective points fix each mean to {check.ess**-0.5:.2f} sds, and each sd to

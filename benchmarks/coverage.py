@@ -105,14 +105,15 @@ def report(runs, count):
     text = f"""
 ## Do the intervals cover?
 
-`python -m benchmarks.coverage {count}` is simulation-based calibration. For each model it draws {count} truths
-from the prior, simulates a data set from each, and runs `sample` at its defaults.
+`python -m benchmarks.coverage {count}` is simulation-based calibration. For each model it draws {count}
+truths from the prior, simulates a data set from each, and runs `sample` at its defaults.
 
 {models}
 
 The table has the share of reliable runs whose central interval holds the truth. In brackets is its distance
-from the nominal share in binomial standard errors. **{sum(x <= 2 for x in excesses)} of the {len(excesses)} shares
-are within two errors**, and the furthest is at {max(excesses):.1f}. Exact posteriors would put one in 22 outside.
+from the nominal share in binomial standard errors.
+**{sum(x <= 2 for x in excesses)} of the {len(excesses)} shares are within two errors**, and the furthest is at
+{max(excesses):.1f}. Exact posteriors put one in 22 outside.
 
 {table(header, rows)}
 

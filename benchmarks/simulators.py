@@ -132,13 +132,14 @@ def report(scores, seeds):
     text = f"""
 ## Beside PyVBMC and least squares
 
-`python -m benchmarks.simulators {seeds}`: every method at its defaults, in one process. torchis by outputs has
-{seeds} seed(s), and the rest have one. A run is solved with
+`python -m benchmarks.simulators {seeds}`: every method at its defaults, in one process. torchis by outputs
+has {seeds} seed(s), and the rest have one. A run is solved with
 {SOLVED}.
 
 - **torchis** gets no start.
 - **PyVBMC** gets a plausible range from one sd below the posterior mean to three above. It is left out of
-  {" and ".join(f"`{name}`" for name in TOO_SLOW_FOR_PYVBMC)} to save time: it is slow in 20 dimensions and with noise.
+  {" and ".join(f"`{name}`" for name in TOO_SLOW_FOR_PYVBMC)} to save time: it is slow in
+  20 dimensions and with noise.
 - **Laplace** is Levenberg-Marquardt with a Gaussian at the mode, where the prior is standard normal. It
   starts at a random point of that range, or at the prior's median. Its calls include finite differences, and
   its nuisance parameters are free. It claims success whenever it finds a peak.

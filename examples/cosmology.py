@@ -1,6 +1,6 @@
 """Fit six cosmological parameters to a simulated microwave background, with CAMB as the slow model.
 
-A call takes about a second. Stop the script at any time: it resumes from output/cosmology.
+A call takes a few seconds. Stop the script at any time: it resumes from output/cosmology.
 """
 
 import sys
@@ -39,7 +39,7 @@ def spectra(p):
 
 
 def observe():
-    """A satellite's data and their sds: cosmic variance and detector noise, taken as independent Gaussians."""
+    """A satellite's data and their sds: cosmic variance and detector noise, as independent Gaussians."""
     arcminute, squared = np.radians(1 / 60), CENTRES * (CENTRES + 1)
     blur = np.exp(squared * (BEAM * arcminute) ** 2 / (8 * np.log(2)))
     modes = SKY_SHARE * (2 * CENTRES + 1) * np.diff(EDGES)

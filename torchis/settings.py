@@ -5,10 +5,10 @@ hyperparameters are part of its model, and stand beside it.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 
-class Caution(NamedTuple):
+@dataclass(frozen=True)
+class Caution:
     """How far an emulator's own doubt is believed.
 
     Attributes:
@@ -40,9 +40,7 @@ class Settings:
     exhaustive_effort: float = 3.0  # With `accuracy=0` the calls will be spent anyway.
     first_radius: float = 0.5  # Times √d: the first climb may have to cross the prior.
     restart_radius: float = 0.18  # Times √d: a later one should stay in the basin that it starts in.
-    slope_radius: float = (
-        0.07  # Times √d: a point that is only slightly high lies near the edge of its basin.
-    )
+    slope_radius: float = 0.07  # Times √d: a point that is only slightly high is near its basin's edge.
     share_of_gap: float = 0.4  # Of the way to the nearest higher point, which may be of another basin.
     neighbourhood: float = 0.25  # Points farther apart say nothing about each other's basin.
     momentum_ahead: float = 3.0  # Steps of its last gain that a climb is expected to make yet.
@@ -75,10 +73,7 @@ class Settings:
     boldness: float = 1.0  # Sds of optimism, for the calls that explore.
     least_gain: float = 0.5  # That of one sd: refining does the rest.
     long_step: float = 0.7  # A shorter step shows that the region is larger than needed.
-    region_growth: tuple[float, float] = (
-        1.4,
-        1.8,
-    )  # After a step that paid; after one that paid as promised.
+    region_growth: tuple[float, float] = (1.4, 1.8)  # After a step that paid, and one that kept its promise.
     region_shrinkage: float = 0.5  # For each d + 1 calls in vain.
     promise_error: float = 0.3  # Within this share, a gain is as promised.
     forecast_error: float = 0.2  # Within this share of its drop, a value was foreseen.
@@ -137,7 +132,8 @@ class Settings:
     spanned: float = 0.15  # A direction with a smaller singular value counts as unexplored.
     arrival_sd: float = 2.0  # Of the log-density around the peak: refining does the rest.
     bent_outputs: float = 0.25  # A GP over the prior that misses by less can be trusted to show folds.
-    notable_fold: float = 1.15  # Beyond that GP's own error.
+    straight_outputs: float = 0.04  # One that misses by less leaves no room for a fold between its runs.
+    notable_fold: float = 1.08  # Beyond that GP's own error.
     tested_directions: int = 6  # Beyond k, in the test of fit.
     poor_fit_returns: int = 7  # They find a basin that draws a third of the climbs 19 times in 20.
     output_restart_radius: float = 0.3  # Times √k.
@@ -168,10 +164,9 @@ class Settings:
     end_reach: float = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
     end_candidates: int = 400  # Around the outermost call at each end.
     least_hope: float = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
-    caution: Caution = Caution(
-        swing=2.0, margin=1.2, untested=6.0, hope=3.0
-    )  # Log-densities extrapolate badly.
-    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.3, hope=0.0)  # Outputs do not.
+    # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
+    caution: Caution = Caution(swing=2.0, margin=1.2, untested=6.0, hope=3.0)
+    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.3, hope=0.0)
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     covered_weight: float = 10.0  # Times the mean weight of the draws: a point under it is among them.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
@@ -183,9 +178,11 @@ class Settings:
     check_wide_share: float = 0.3  # Of its draws, from the tails.
     last_check_share: float = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
     tolerable_misfit: float = 0.4  # It moves a mean by under 0.4 sd at the very worst, and usually by 0.1.
-    tail_error_per_misfit: float = 0.025  # So the verdict tolerates a tail of 2.5% ± 1%.
+    tail_error: float = 0.01  # The verdict tolerates a tail of 2.5% ± 1%...
+    tail_error_per_misfit: float = 0.04  # ...and a finer accuracy than the default asks for less.
     doubt_per_misfit: float = 1.5  # The emulator's own doubt is a bound, so it may exceed what is tolerable.
     many_dimensions: int = 10  # Past this, an error spreads over so many marginals that more is tolerated.
+    leniency_power: float = 0.6  # An error spread evenly would allow 0.5, and a GP's is rougher than that.
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.

@@ -37,7 +37,7 @@ def full_radius(dim: int) -> float:
 
 def leniency(dim: int) -> float:
     """The factor on a tolerated error in log-density: in many dimensions little falls on one marginal."""
-    return math.sqrt(max(dim / SETTINGS.many_dimensions, 1))
+    return max(dim / SETTINGS.many_dimensions, 1) ** SETTINGS.leniency_power
 
 
 def possible(history: History) -> Tensor:

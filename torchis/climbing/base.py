@@ -58,6 +58,7 @@ class Hint:
         radius: A first trust region there that stays clear of the nearest higher point.
         returns: How many climbs should come back to known modes before the search ends.
         patience: How many calls may find no new high mode on rugged ground before it ends.
+        sparse: Whether more scattered points would be the cheapest way to a hint.
     """
 
     rugged: bool = False
@@ -65,6 +66,7 @@ class Hint:
     radius: float = 1.0
     returns: int = 0
     patience: float = math.inf
+    sparse: bool = False
 
 
 class Climb(ABC):

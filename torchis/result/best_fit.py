@@ -23,16 +23,16 @@ def peak(log_density: Callable[[Tensor], Tensor], draws: Tensor, calls: Tensor) 
     known, whitening = torch.cat([draws, calls]), Whitening.of(draws)
     low, high = known.amin(0), known.amax(0)
     heights = log_density(known).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    best, summit = known[heights.argmax()], float(heights.max())
+    best, top = known[heights.argmax()], float(heights.max())
     steps = _STEP * whitening.outward
 
     def descent(offset: np.ndarray, start: Tensor, floor: float) -> tuple[float, np.ndarray]:
-        nonlocal best, summit
+        nonlocal best, top
         centre = start + as_float64(offset, start.device) @ whitening.outward
         points = torch.cat([centre[None], centre + steps, centre - steps]).clamp(low, high)
         values = log_density(points).nan_to_num(floor, floor, floor)
-        if values[0] > summit:
-            best, summit = points[0], float(values[0])
+        if values[0] > top:
+            best, top = points[0], float(values[0])
         # Beside an impossible point, only the other side gives a slope.
         possible = values[1:] != floor
         ahead, behind = values[1:].where(possible, values[0]).chunk(2)

@@ -153,9 +153,9 @@ def _shade_posterior(axes: "Axes", samples: WeightedSamples, scales: Scales) -> 
 
 def _limits(calls: np.ndarray, posterior: np.ndarray) -> tuple[float, float] | None:
     """Limits that hold the posterior and the calls, less their outer hundredths if those are flung far."""
-    strays = math.ceil(len(calls) / 100)
+    outliers = math.ceil(len(calls) / 100)
     shown = np.concatenate([calls, posterior])
-    inner = np.concatenate([np.sort(calls)[strays:-strays], posterior])
+    inner = np.concatenate([np.sort(calls)[outliers:-outliers], posterior])
     if len(inner) and 0 < 3 * np.ptp(inner) < np.ptp(shown):
         shown = inner
     margin = 0.05 * np.ptp(shown) if len(shown) else 0

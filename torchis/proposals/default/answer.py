@@ -75,7 +75,7 @@ class Answer:
             shift = abs(pool.log_evidence - outcome.log_evidence)
             excess_shift = (
                 shift
-                - SETTINGS.harmless_shift
+                - SETTINGS.harmless_shift * leniency(state.dim)
                 - 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)
             )
             if not refine.noise.matters:  # A few noisy values would only add their noise.

@@ -1,7 +1,8 @@
 """Whether the posterior's long tails really end where the emulator has them end.
 
 A ridge that turns a corner looks like one that ends, and any length of it may lie beyond, though little mass
-is in sight. So an end is open while a point just past the outermost high call could be as high.
+is in sight. So an end stays open until calls show the density to fall there, or the emulator is sure
+that it does.
 """
 
 from dataclasses import dataclass
@@ -36,6 +37,9 @@ class OpenEnds:
     def of(cls, pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState) -> "OpenEnds":
         """Look around the outermost calls of the heaviest mode, taking the emulator `hope` sds too low."""
         assert state.surrogate is not None
+        # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
+        if not hope or (state.dim - 1) / 2 > SETTINGS.closing_depths[0]:
+            return cls(pool.mode[:0], pool.latent[:0])
         index = int(pool.mode.bincount(pool.weights).argmax())
         frame, pool, history = frames[index], pool[pool.mode == index], state.history
         history = history[possible(history) & (nearest_frame(frames, history.latent) == index)]
@@ -43,7 +47,7 @@ class OpenEnds:
         low, middle, high, end, far = draws.quantile([0.25, 0.5, 0.75, 1 - TAIL, 0.995])
         sds = (high - low) / _NORMAL_RANGE
         sides = (far - middle > SETTINGS.long_tail * _NORMAL_FAR * sds).nonzero()[:, 0]
-        if not (hope and len(sides) and len(history)):
+        if not (len(sides) and len(history)):
             return cls(sides[:0], pool.latent[:0])
 
         tops = pool.log_density[:, None].where(draws.points >= end, -torch.inf).amax(0)[sides]

@@ -23,9 +23,10 @@ class Probes:
     def __init__(self) -> None:
         self._queue: Batch | None = None
 
-    def propose(self, n: int, frames: list[Frame], state: RunState) -> Batch | None:
-        """Up to `n` points, or `None` if there is nothing to test."""
-        if (queue := self._queue or _across_edge(frames, state) or _along_line(frames[0], state)) is None:
+    def propose(self, n: int, frames: list[Frame], erring: bool, state: RunState) -> Batch | None:
+        """Up to `n` points, if there is anything to test. An `erring` emulator may have met roughness."""
+        queue = self._queue or _across_edge(frames, state)
+        if (queue := queue or (_along_line(frames[0], state) if erring else None)) is None:
             return None
         self._queue = Batch(queue.latent[n:], queue.stage) if len(queue.latent) > n else None
         return Batch(queue.latent[:n], queue.stage)

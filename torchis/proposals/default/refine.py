@@ -75,7 +75,7 @@ class Refine:
 
     def propose(self, n: int, state: RunState) -> Batch:
         """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""
-        if probe := self._probes.propose(n, self.frames, state):
+        if probe := self._probes.propose(n, self.frames, self._erring, state):
             return probe
         rows = untested_tails(self.pool, state.history, state.pending.latent, self.noise.sd)
         tails = torch.cat([self._leads, self.pool.latent[rows[state.random.permutation(len(rows))]]])
@@ -141,34 +141,25 @@ class Refine:
         return moved
 
     def _assess(self, state: RunState) -> None:
-        """Scale the emulator's own doubt by how its last forecasts did."""
-        pool, noise, self.calls = self.pool, self.noise.sd, len(state.history)
-        scouts = pool.thinned(SETTINGS.scouts, pool.tempered(SETTINGS.scout_power).sqrt(), state.random)
-        self._scouts, self._sd = (
-            scouts,
-            _surrogate(state).predict(scouts.latent).sd.clamp_max(SETTINGS.largest_sd),
-        )
-        self.uncertainty = math.sqrt(float(scouts.weights @ self._sd.square()))
-        swing, margin, untested_doubt, hope = self._climber.caution
-        # Mass may hide in the tails, or be falsely there.
-        high, low = (
-            replace(scouts, log_density=scouts.log_density + side * self._sd) for side in (swing, -swing)
-        )
-        # So few draws do not give the moments of many parameters.
-        moved = high.divergence(low) if state.dim <= SETTINGS.many_dimensions else 0.0
-        doubt = max(high.log_evidence - scouts.log_evidence, math.sqrt(moved) / 2) / swing
+        """Scale the emulator's own doubt by how its last forecasts did, and look at its tails."""
+        pool, caution, surrogate = self.pool, self._climber.caution, _surrogate(state)
+        self._scouts = pool.thinned(SETTINGS.scouts, pool.tempered(SETTINGS.scout_power).sqrt(), state.random)
+        self._sd = surrogate.predict(self._scouts.latent).sd.clamp_max(SETTINGS.largest_sd)
+        self.uncertainty = math.sqrt(float(self._scouts.weights @ self._sd.square()))
         errors, spreads = self._recent_errors(state)
+        self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
         self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
-        self.expected_misfit = margin * self.overconfidence * doubt / leniency(state.dim)
-        if Feature.UNCERTAINTY not in _surrogate(state).provides:
-            self.expected_misfit = _root_mean_square(errors)
-        self.own_doubt = self.expected_misfit
-        self.open_ends = OpenEnds.of(pool, self.frames, hope, noise, state)
-        self._leads = self.open_ends.leads
-        if len(untested_tails(pool, state.history, pool.latent[:0], noise)):
-            self.expected_misfit *= untested_doubt
-        if self.noise.matters:
-            self.expected_misfit *= SETTINGS.noisy_doubt
+        self.own_doubt = caution.margin * self.overconfidence * _sway(self._scouts, caution.swing * self._sd)
+        self.own_doubt /= caution.swing * leniency(state.dim)
+        if Feature.UNCERTAINTY not in surrogate.provides:
+            self.own_doubt = _root_mean_square(errors)
+
+        self.open_ends = OpenEnds.of(pool, self.frames, caution.hope, self.noise.sd, state)
+        self._leads, self.calls = self.open_ends.leads, len(state.history)
+        untested = len(untested_tails(pool, state.history, pool.latent[:0], self.noise.sd)) > 0
+        self.expected_misfit = (
+            self.own_doubt * caution.untested**untested * SETTINGS.noisy_doubt**self.noise.matters
+        )
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""
@@ -196,6 +187,14 @@ class Refine:
 def _surrogate(state: RunState) -> Surrogate:
     assert state.surrogate is not None
     return state.surrogate
+
+
+def _sway(scouts: Pool, errors: Tensor) -> float:
+    """How far these errors in log-density, `(n,)`, could move the log evidence or the moments."""
+    # Mass may hide in the tails, or be falsely there.
+    high, low = (replace(scouts, log_density=scouts.log_density + side * errors) for side in (1, -1))
+    few = scouts.latent.shape[1] <= SETTINGS.many_dimensions  # So few draws give no more moments.
+    return max(high.log_evidence - scouts.log_evidence, math.sqrt(high.divergence(low)) / 2 if few else 0.0)
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -146,7 +146,8 @@ class Search:
             return
         if not self._can_reopen(state):
             return
-        if ground.heights.max() > tally.top + full_depth(state.dim) + 3 * self.noise.sd:
+        top, row = ground.heights.max(0, keepdim=True)
+        if top > tally.top + full_depth(state.dim) + 3 * self.noise.sd and not refined.covers(ground.latent[row], top):
             self._begin_at_best(ground, state)
             return
         if not lead.any():
@@ -192,7 +193,7 @@ class Search:
 
     def _scatter_size(self, state: RunState) -> int:
         """Where there are two modes there may well be more, so each further one buys more points."""
-        others = 0 if self.tally.rugged else min(self._separate - 1, 2)
+        others = 0 if self.tally.rugged else max(min(self._separate - 1, 2), self.tally.sparse)
         size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
         room = SETTINGS.scatter_share * Budget.of(state, self._reserved).total
         return max(int(min(size, room)), self.climber.start_size(state))

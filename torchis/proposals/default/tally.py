@@ -18,6 +18,7 @@ class Tally:
         starts: Where each climb began.
         scattered: How many points are spread over the prior.
         rugged: Whether the modes fail to explain those points.
+        sparse: Whether they were once too few to tell.
         complete: Whether no hint is left, or enough climbs have come back to known modes.
         inherited: Whether earlier work had found the modes, so that it stands for the search.
         returns_wanted: How many more climbs should come back to known modes.
@@ -28,6 +29,7 @@ class Tally:
     starts: list[Tensor] = field(default_factory=list)
     scattered: int = 0
     rugged: bool = False
+    sparse: bool = False
     complete: bool = False
     inherited: bool = False
     returns_wanted: int = 0
@@ -83,6 +85,7 @@ class Tally:
         self.returns_wanted = math.ceil(effort * (hint.returns + max(len(self.modes) - 2, 0))) - returns
         self.returns_wanted *= not (guessed and hint.rugged)
         self.rugged, self._patience = hint.rugged, effort * hint.patience
+        self.sparse |= hint.sparse
         self.complete = hint.row is None or self.returns_wanted <= 0
 
     def begin(self, start: Tensor) -> int:

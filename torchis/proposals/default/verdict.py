@@ -12,7 +12,7 @@ from torchis.proposals.default.check import Outcome
 from torchis.proposals.default.tails import TAIL
 from torchis.proposals.default.tally import Tally
 from torchis.settings import SETTINGS
-from torchis.values import absurd, penalised
+from torchis.values import absurd, leniency, penalised
 
 _MORE_CALLS = "Raise the budget; a run with a `directory` carries on where it stopped."
 _EXACT = "Pass `effective_size` for a larger weighted sample; a larger budget alone cannot help."
@@ -59,7 +59,8 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
 
 def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
     doubts, (error, worst) = [], answer.tail_errors.max(0)
-    if error > SETTINGS.tail_error_per_misfit * tolerance:
+    allowed = min(SETTINGS.tail_error, SETTINGS.tail_error_per_misfit * tolerance)
+    if error > allowed * leniency(len(names)) ** 0.5:  # The worst of many is inflated by their own noise.
         side, column = divmod(int(worst), len(names))
         reason = (
             f"The mass {('below', 'above')[side]} the 95% interval of {names[column]} is "

@@ -67,25 +67,17 @@ class OutputClimber(Climber):
         best = max(modes, key=lambda mode: mode.height)
         model = self._global_model(best)
         folds = torch.stack([_fold(model, ground.latent[rows], mode) for mode in modes]).amin(0)
-        residuals = model.regression.left_out()[0].norm(dim=1) / model.regression.targets.norm(
-            dim=1
-        ).clamp_min(1e-300)
-        remote = model.regression.inputs.norm(dim=1) > SETTINGS.neighbourhood
-        bent = bool(remote.any()) and float(residuals[remote].median()) > SETTINGS.bent_outputs
-        poor = bent and self._lack_of_fit(best, model)
+        folded, missed = bool((folds > SETTINGS.notable_fold).any()), _unexplained(model)
+        if not (bent := missed > SETTINGS.bent_outputs) and not folded:
+            # Where a climb cost less than the scattering, so little has been spent that more is affordable.
+            cheap = len(state.history) <= 2 * self.start_size(state)
+            return Hint(sparse=cheap and missed > SETTINGS.straight_outputs)
         gaps = gaps_to_higher(rows, ground.latent[:, self._axes], ground.heights)
-        folded = folds > SETTINGS.notable_fold
-        if not (bent or folded.any()):
-            return Hint()
-        merit = remoteness(gaps, ground.latent[rows][:, self._axes])
         high = ground.heights[rows] >= ground.heights[rows].quantile(SETTINGS.lowest_starts)
-        pick = (
-            folds.argmax()
-            if (folded.any() and len(tried) % 2) or not bent
-            else merit.where(high, -torch.inf).argmax()
-        )
+        merit = remoteness(gaps, ground.latent[rows][:, self._axes]).where(high, -torch.inf)
+        pick = (folds if (folded and len(tried) % 2) or not bent else merit).argmax()
         radius = min(float(gaps[pick]), SETTINGS.output_restart_radius * math.sqrt(k))
-        returns = SETTINGS.poor_fit_returns if poor else 1
+        returns = SETTINGS.poor_fit_returns if bent and self._lack_of_fit() else 1
         return Hint(bent, int(rows[pick]), radius, returns, returns * SETTINGS.output_patience * (k + 1))
 
     def late_hint(self, frames: Sequence[Frame], ground: Ground, tried: Tensor, state: RunState) -> Hint:
@@ -128,7 +120,7 @@ class OutputClimber(Climber):
         model.learn(runs[index], centre, extent, quick=True)
         return model
 
-    def _lack_of_fit(self, best: Mode, model: OutputModel) -> bool:
+    def _lack_of_fit(self) -> bool:
         """Whether the main ways in which the outputs vary could raise the likelihood by more than chance.
 
         This is a score test. If it passes, the residuals look like noise and no mode can be much higher.
@@ -146,13 +138,17 @@ class OutputClimber(Climber):
         moves = step * stencil(basis[:count, 0])
         gradient, hessian = derivatives(score(moves, runs.latent[row].expand(len(moves), -1)), count)
         curvatures, vectors = torch.linalg.eigh(hessian)
-        statistic = float(
-            (
-                (gradient @ vectors).square()
-                / curvatures.abs().clamp_min(1e-9 * curvatures.abs().max() + 1e-300)
-            ).sum()
-        )
+        curvatures = curvatures.abs().clamp_min(1e-9 * curvatures.abs().max() + 1e-300)
+        statistic = float(((gradient @ vectors).square() / curvatures).sum())
         return statistic > count + 2 * math.sqrt(2 * count)
+
+
+def _unexplained(model: OutputModel) -> float:
+    """The typical held-out error of the runs away from the centre, as a share of their outputs' change."""
+    regression = model.regression
+    shares = regression.left_out()[0].norm(dim=1) / regression.targets.norm(dim=1).clamp_min(1e-300)
+    remote = regression.inputs.norm(dim=1) > SETTINGS.neighbourhood
+    return float(shares[remote].median()) if remote.any() else 0.0
 
 
 def _fold(model: OutputModel, starts: Tensor, mode: Mode) -> Tensor:
