@@ -121,7 +121,7 @@ class Settings:
 
     # A climb on outputs
 
-    extra_output_starts: int = 6  # Beyond k: each call says far more, so fewer show whether the model bends.
+    extra_output_starts: int = 5  # Beyond k: each call says far more, so fewer show whether the model bends.
     ascent_steps: int = 40  # Over d, on the emulator, for each call: their cost grows as d².
     ascent_tolerance: float = 0.03  # Far below `least_gain`.
     dampings: int = 16  # About one a decade.
@@ -129,8 +129,13 @@ class Settings:
     step_to_bound: float = 0.7  # A step goes at most about nine tenths of the way to a bound.
     kept_promise: float = 0.25  # The usual share in trust-region methods.
     exploring_radius: float = 0.3  # Of the region: near enough for a slope, far enough for a curvature.
+    close_look: float = 0.2  # Of that, around the step, for the spare calls of a large batch.
+    output_candidates: int = 100  # For each batch of exploring calls.
+    calm_shrinkage: float = 0.8  # After a vain step near the top, which says little against the region.
+    output_widest: float = 2.0  # Times √k: a region that spans the prior.
     spanned: float = 0.15  # A direction with a smaller singular value counts as unexplored.
-    arrival_sd: float = 2.0  # Of the log-density around the peak: refining does the rest.
+    output_least_gain: float = 2.5  # Times `least_gain`: refining on outputs climbs the rest of the way.
+    arrival_sd: float = 4.0  # Of the log-density around the peak: refining does the rest.
     bent_outputs: float = 0.25  # A GP over the prior that misses by less can be trusted to show folds.
     straight_outputs: float = 0.04  # One that misses by less leaves no room for a fold between its runs.
     notable_fold: float = 1.08  # Beyond that GP's own error.
@@ -166,7 +171,7 @@ class Settings:
     least_hope: float = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
     # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
     caution: Caution = Caution(swing=2.0, margin=1.2, untested=6.0, hope=3.0)
-    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.3, hope=0.0)
+    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.1, hope=2.0)
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     covered_weight: float = 10.0  # Times the mean weight of the draws: a point under it is among them.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
@@ -212,6 +217,10 @@ class Settings:
     new_ground: float = 0.004  # Of the mass and its tails. Chance alone puts a quarter of this past a pool.
     gaussian_departure: float = 0.1  # In KL. A density this near a Gaussian has no ridge to follow.
     least_map_gain: float = 0.4  # In log-likelihood a draw. A mixture alone follows a lesser bend.
+    frontier_level: float = 0.005  # Of the mass lies deeper than the search beyond a pool goes.
+    frontier_size: int = 150  # Its population: several for each of a posterior's ends.
+    frontier_generations: int = 16  # Each goes about a third of an sd down a side arm.
+    frontier_gap: float = 0.5  # Times √d in sds. Draws lie nearer than this wherever the pool reaches.
     defensive_share: float = 0.12  # For what the fit has not seen.
     most_attempts: int = 50  # For each draw, where most fall outside the prior's bounds.
     most_particles: int = 1600  # That a mixture is fitted to.

@@ -18,6 +18,7 @@ from torchis._tensors import effective_size
 from torchis.frame import Frame, nearest_frame
 from torchis.sampling.densities import StudentMixture
 from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, standard_student
+from torchis.sampling.frontier import beyond
 from torchis.sampling.pool import LogDensity, Pool
 from torchis.sampling.triangular import Triangular
 from torchis.settings import SETTINGS
@@ -208,6 +209,9 @@ def _fitted(
             min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count),
         )
         sources = _straightened(frame, sources, latent[:count], size)
+        if dim <= SETTINGS.many_dimensions:
+            found = beyond(pool, frame, moves, random)
+            latent = torch.cat([latent, found[random.permutation(len(found))[: count // 3]]])
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))

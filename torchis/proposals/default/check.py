@@ -78,9 +78,8 @@ class Check(Draws):
     rebuilt = False
 
     def __init__(self, label: str, refine: Refine, size: int, state: RunState) -> None:
-        super().__init__(
-            label, refine.converged(SETTINGS.check_pool_size, state)[1], size, SETTINGS.check_wide_share
-        )
+        refine.deepen(state)
+        super().__init__(label, refine.pool, size, SETTINGS.check_wide_share)
         self.outcome: Outcome | None = None
         assert state.surrogate is not None
         self._noise = max(refine.noise.sd, state.surrogate.scatter)

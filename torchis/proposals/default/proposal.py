@@ -124,6 +124,8 @@ class ClimbRefineCheck(Proposal):
             self._stage().adapt(state)
         if self._phase is Phase.REFINE:
             self._follow_leads(state)
+            if self._refine and self._next_phase(state) is Phase.CHECK:
+                self._refine.deepen(state)  # Better draws may show that the check would fail.
         elif self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
             self._outcome = self._check.outcome
             self._judge(state)

@@ -70,6 +70,13 @@ class Refine:
         """Draws from the emulator that count for `size` points, and their sampler."""
         return self.sampler.converge(_surrogate(state).cautious, size, state.random, self.pool)
 
+    def deepen(self, state: RunState) -> None:
+        """Make the pool good enough to draw a check from, and assess the emulator on that."""
+        if not self._is_deep:
+            self.sampler, self.pool = self.converged(SETTINGS.check_pool_size, state)
+            self._is_deep = True
+            self._assess(state)
+
     def batch_size(self, state: RunState) -> int:
         return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
 
@@ -130,6 +137,7 @@ class Refine:
         base, per_axis, per_mode = SETTINGS.pool_size
         size = base + per_axis * min(state.dim, 20) + per_mode * (len(self.frames) - 1)
         self.sampler, self.pool = sampler.settle(surrogate.cautious, size, state.random)
+        self._is_deep = False
 
     def _follow(self, state: RunState) -> bool:
         """Move the frames to the pool. Returns whether they had to."""
@@ -149,7 +157,8 @@ class Refine:
         errors, spreads = self._recent_errors(state)
         self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
         self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
-        self.own_doubt = caution.margin * self.overconfidence * _sway(self._scouts, caution.swing * self._sd)
+        sway = _sway(self._scouts, caution.swing * self._sd)
+        self.own_doubt = caution.margin * self.overconfidence * sway
         self.own_doubt /= caution.swing * leniency(state.dim)
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_doubt = _root_mean_square(errors)
@@ -194,7 +203,7 @@ def _sway(scouts: Pool, errors: Tensor) -> float:
     # Mass may hide in the tails, or be falsely there.
     high, low = (replace(scouts, log_density=scouts.log_density + side * errors) for side in (1, -1))
     few = scouts.latent.shape[1] <= SETTINGS.many_dimensions  # So few draws give no more moments.
-    return max(high.log_evidence - scouts.log_evidence, math.sqrt(high.divergence(low)) / 2 if few else 0.0)
+    return max(high.log_evidence - scouts.log_evidence, high.divergence(low) ** 0.5 / 2 if few else 0)
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -92,7 +92,8 @@ class Search:
         for climb in list(self._climbs):
             self._advance(climb, ground, state)
         for row, image in self._mirrors.confirmed(ground, state):
-            self._begin(row, math.sqrt(state.dim) * image.root, ground, state)
+            if not self._is_covered(ground.latent[row], float(ground.heights[row])):
+                self._begin(row, math.sqrt(state.dim) * image.root, ground, state)
         if self.tally.modes:
             self._carry_on(ground, state)
         elif not (
@@ -146,8 +147,8 @@ class Search:
             return
         if not self._can_reopen(state):
             return
-        top, row = ground.heights.max(0, keepdim=True)
-        if top > tally.top + full_depth(state.dim) + 3 * self.noise.sd and not refined.covers(ground.latent[row], top):
+        top, best = float(ground.heights.max()), ground.latent[ground.heights.argmax()]
+        if top > tally.top + full_depth(state.dim) + 3 * self.noise.sd and not self._is_covered(best, top):
             self._begin_at_best(ground, state)
             return
         if not lead.any():
@@ -177,6 +178,12 @@ class Search:
         for climb in sorted(self._climbs, key=lambda climb: -climb.height):
             self._end(climb, None if self._trails(climb) else climb.mode())
         self.active = False
+
+    def _is_covered(self, latent: Tensor, height: float) -> bool:
+        """Whether a point, `(d,)`, lies among the draws of the refined emulator."""
+        return self._refined is not None and bool(
+            self._refined.covers(latent[None], latent.new_tensor([height]))
+        )
 
     def _can_reopen(self, state: RunState) -> bool:
         return Budget.of(state, self._reserved).left >= SETTINGS.checks_to_reopen * self.climber.check_size(
@@ -278,13 +285,8 @@ class Search:
         """The mode that this climb is now sure to reach, if it has met one, its draws or a path to it."""
         if mode := next(filter(climb.heads_for, self.tally.modes), None):
             return mode
-        centre = climb.region.centre[None]
-        if (
-            self._refined
-            and self.tally.modes
-            and self._refined.covers(centre, centre.new_tensor([climb.height]))
-        ):
-            return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre).norm()))
+        if self.tally.modes and self._is_covered(centre := climb.region.centre, climb.height):
+            return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre[None]).norm()))
         ahead = (ground.heights > climb.height) & climb.beside(ground.latent, SETTINGS.long_step)
         paths = self.tally.paths.items()
         return next((mode for label, mode in paths if (ahead & state.history.labelled(label)).any()), None)

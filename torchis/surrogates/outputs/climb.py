@@ -38,6 +38,8 @@ class OutputClimb(Climb):
         self._root: Tensor | None = None
         self._asked = 0  # Points proposed from the present model.
         self._lacking = 0  # Directions to explore before the next step is judged.
+        self._missing = 0  # Directions that the runs near the centre leave open.
+        self._tolerance = 0.0  # A smaller gain is not worth a step.
         self._calm_calls, self._settled, self._paid = 0, False, False
 
     @property
@@ -57,19 +59,18 @@ class OutputClimb(Climb):
 
     def propose(self, n: int, state: RunState) -> Batch:
         model, peak, random = self._model, self._peak, state.random
-        count = max(SETTINGS.step_candidates * 5, 3 * n, 4 * len(self._axes))
+        count = max(SETTINGS.output_candidates, 3 * n, 4 * len(self._axes))
         if self._is_calm:
             candidates = self._around_peak(random.normal(count, state.dim))
         else:
             # Past the points that fix a Jacobian, a large batch also looks closely around the step.
-            scales = self._radius * SETTINGS.exploring_radius * torch.ones_like(random.uniform(count, 1))
-            moves = torch.nn.functional.normalize(random.normal(count, len(self._axes))) * scales
-            close = (torch.arange(count, device=state.device) % 2 == 0) & (
-                self._asked + n > len(self._axes) + 2
-            )
+            directions = torch.nn.functional.normalize(random.normal(count, len(self._axes)))
+            moves = self._radius * SETTINGS.exploring_radius * directions
+            close = torch.arange(count, device=state.device)[:, None] % 2 == 0
+            close &= self._asked + n > len(self._axes) + 2
             offsets = model.origin.offsets(peak.frame.centre[None]).repeat(count, 1)
-            offsets[:, self._axes] = (
-                offsets[:, self._axes] * close[:, None] + moves * 0.2 ** close[:, None].double()
+            offsets[:, self._axes] = (offsets[:, self._axes] + SETTINGS.close_look * moves).where(
+                close, moves
             )
             candidates = short_of_bounds(model.origin.latent(offsets), peak.frame)
         nudged = peak.frame.latent(1e-3 * random.normal(1, state.dim))  # The peak may be a known point.
@@ -86,7 +87,7 @@ class OutputClimb(Climb):
         best = ground.heights.where(own, -torch.inf).argmax()
         gain = float(ground.heights[best]) - self.height if own[best] else -math.inf
         if new and self._root is not None:
-            self._resize(gain, noise, ground, fresh)
+            self._resize(gain, ground, fresh)
         if gain > 0:
             self.region, self.height = (
                 replace(self.region, centre=ground.latent[best]),
@@ -98,7 +99,7 @@ class OutputClimb(Climb):
         self._model.learn(runs, centre, torch.full_like(centre[self._axes], self._radius), quick=True)
         self._peak = Ascent(self._model, state.target.prior).from_(centre, self._radius, self._root)
         self._root, self.momentum = self._peak.frame.root, max(gain, self._peak.gain)
-        self._tolerance = SETTINGS.least_gain * (1 + len(centre) / 5) + 2 * noise
+        self._tolerance = SETTINGS.output_least_gain * SETTINGS.least_gain * (1 + len(centre) / 5) + 2 * noise
 
         k, missing = len(self._axes), self._missing_directions(runs.latent)
         self._calm_calls = self._calm_calls + new if self._is_calm and gain < self._tolerance else 0
@@ -137,29 +138,25 @@ class OutputClimb(Climb):
     def _step_length(self) -> float:
         return float(self._model.origin.offsets(self._peak.frame.centre[None])[0, self._axes].norm())
 
-    def _resize(self, gain: float, noise: float, ground: Ground, fresh: Tensor) -> None:
+    def _resize(self, gain: float, ground: Ground, fresh: Tensor) -> None:
         """Grow after a step that kept its promise. Shrink after one that failed for no lack of points."""
-        promise, length = self._peak.gain, self._step_length()
-        self._paid = (
-            gain > SETTINGS.kept_promise * min(promise, bulk_depth(len(self.start)) + gain) and gain > 0
-        )
-        if self._is_calm:
+        length, radius = self._step_length(), self._radius
+        promise = min(self._peak.gain, bulk_depth(len(self.start)) + gain)
+        self._paid = gain > max(SETTINGS.kept_promise * promise, 0)
+        shrinkage, least = SETTINGS.region_shrinkage, SETTINGS.region_shrinkage**2 * radius
+        reach = length / shrinkage  # Room for a step as long again.
+        if self._is_calm:  # Close in on the mode's own width.
             widest = float(self._peak.frame.root[self._axes].norm())
-            grown = 2 * length if gain > 0 else 0.0
-            self._radius = (
-                max(min(self._radius, SETTINGS.output_reach * widest), grown, self._radius / 4)
-                if gain > 0
-                else min(self._radius, max(widest, self._radius / 4)) * 0.8
-            )
+            paid = max(min(radius, SETTINGS.output_reach * widest), reach, least)
+            self._radius = paid if gain > 0 else SETTINGS.calm_shrinkage * min(radius, max(widest, least))
         elif self._paid:
-            self._radius = min(max(2 * length, self._radius / 2), 2 * math.sqrt(len(self._axes)))
-        else:
-            shrunk = SETTINGS.region_shrinkage * min(self._radius, 2 * length)
-            self._radius = (
-                max(shrunk, self._radius / 4)
-                if not self._missing or not ground.heights[fresh].isfinite().all()
-                else SETTINGS.long_step * self._radius
+            self._radius = min(
+                max(reach, shrinkage * radius), SETTINGS.output_widest * math.sqrt(len(self._axes))
             )
+        elif self._missing and ground.heights[fresh].isfinite().all():
+            self._radius = SETTINGS.long_step * radius
+        else:
+            self._radius = max(shrinkage * min(radius, reach), least)
 
     def _missing_directions(self, latent: Tensor) -> int:
         """How many directions the runs near the centre leave open."""
