@@ -112,8 +112,8 @@ truths from the prior, simulates a data set from each, and runs `sample` at its 
 
 The table has the share of reliable runs whose central interval holds the truth. In brackets is its distance
 from the nominal share in binomial standard errors.
-**{sum(x <= 2 for x in excesses)} of the {len(excesses)} shares are within two errors**, and the furthest is at
-{max(excesses):.1f}. Exact posteriors put one in 22 outside.
+**{sum(x <= 2 for x in excesses)} of the {len(excesses)} shares are within two errors**, and the furthest
+is at {max(excesses):.1f}. Exact posteriors put one in 22 outside.
 
 {table(header, rows)}
 

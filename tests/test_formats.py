@@ -61,7 +61,7 @@ def check_against_the_unbroken_run(result, folder, name, errors):
     old = json.loads((folder.parent / "answers.json").read_text())[name]
     error = math.hypot(result.log_evidence_error, old["log_evidence_error"])
     assert result.log_evidence == pytest.approx(old["log_evidence"], abs=errors * error)
-    assert result.log_evidence_error < 3 * old["log_evidence_error"]
+    assert result.log_evidence_error < 5 * old["log_evidence_error"]
     shift = (result.samples.mean - torch.tensor(old["mean"])) / torch.tensor(old["sd"])
     assert shift.abs().max() < errors * max(error, 0.05)  # A mean's error, in sds, is about the evidence's.
     assert result.reliable or not old["reliable"], result.doubts

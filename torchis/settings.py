@@ -84,6 +84,7 @@ class Settings:
     borrowed_radius: float = 1.5  # Other stages' points this near cannot mislead.
     clear_shape: float = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.
     smallest_region: float = 1e-7  # In the prior's sds. Below it, only rounding and noise are left.
+    crowded_radius: float = 0.05  # Points nearer the centre show nothing of the region's slope.
     spare_points: tuple[int, int] = (4, 24)  # Beyond twice a quadratic's terms: without and with noise.
     local_fit_steps: int = 4  # Of L-BFGS: each fit starts from the last.
 
@@ -91,6 +92,7 @@ class Settings:
 
     negligible_noise: float = 0.1  # Well under what a check tolerates.
     suspicious_gap: float = 2e-3  # More than a solver's tolerance gives.
+    stuck_shrinkage: float = 20.0  # A climb that shrinks so much with no real gain may be chasing noise.
     noise_calls: int = 8  # They give the sd to a quarter.
     noisy_doubt: float = 1.6  # Noise tilts the whole emulator, which harms more than ripples of its size.
 
@@ -205,7 +207,7 @@ class Settings:
     pool_size: tuple[int, int, int] = (1500, 150, 500)  # While refining: draws, more an axis, more a mode.
     round_size: int = 4000  # Enough to see a thousandth of the mass.
     check_pool_size: int = 2000  # Effective draws: their error is a tenth of the default accuracy.
-    final_size: int = 10_000  # Effective draws: a hundredth of an sd in each mean.
+    final_size: int = 7000  # Effective draws: about a hundredth of an sd in each mean.
     compared_size: int = 3000  # Draws on which the emulator is compared with itself before its check.
     least_pool_size: int = 300  # Fewer effective draws are no answer.
     most_draws_per_effective: int = 8  # Past this the sampler gives up, and the error bars say so.
@@ -220,6 +222,7 @@ class Settings:
     frontier_level: float = 0.005  # Of the mass lies deeper than the search beyond a pool goes.
     frontier_size: int = 150  # Its population: several for each of a posterior's ends.
     frontier_generations: int = 16  # Each goes about a third of an sd down a side arm.
+    frontier_patience: int = 5  # Generations. One that is still among the draws by then is at a true end.
     frontier_gap: float = 0.5  # Times √d in sds. Draws lie nearer than this wherever the pool reaches.
     defensive_share: float = 0.12  # For what the fit has not seen.
     most_attempts: int = 50  # For each draw, where most fall outside the prior's bounds.

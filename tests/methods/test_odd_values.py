@@ -16,7 +16,7 @@ def bowl(x):
     return -0.5 * (x[0] ** 2 + x[1] ** 2)
 
 
-@pytest.mark.parametrize(("seed", "penalty"), enumerate([-100.0, -99999.0, -1e100]))
+@pytest.mark.parametrize(("seed", "penalty"), [(0, -100.0), (1, -99999.0), (2, -1e100)])
 def test_a_penalty_is_an_edge_and_neither_a_slope_nor_noise(seed, penalty):
     def cut(x):
         return np.where(x[0] - 2 * x[1] < 0.7, bowl(x), penalty)

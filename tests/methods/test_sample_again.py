@@ -77,7 +77,7 @@ def test_a_killed_run_ends_as_an_unbroken_one(first, tmp_path):
     assert (result.log_evidence, len(counted.calls)) == (first.log_evidence, first.num_evaluations + 1)
 
 
-@pytest.mark.parametrize(("seed", "form"), enumerate(["result", "directory", "arrays"], 1))
+@pytest.mark.parametrize(("seed", "form"), [(1, "result"), (2, "directory"), (3, "arrays")])
 def test_a_whole_run_as_evaluations_costs_one_check(first, directory, seed, form):
     arrays = first.history.points.numpy(), first.history.log_likelihood.numpy()
     earlier = {"result": first, "directory": directory, "arrays": arrays}[form]

@@ -109,6 +109,11 @@ class Climb(ABC):
     def mode(self) -> Mode:
         """The Laplace approximation where the climb stands."""
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether it closes in on a point with nothing to show for it."""
+        return False
+
     def successor(self) -> "Climb":
         """The climb that goes on from here: itself, unless what it steps by has proved useless."""
         return self

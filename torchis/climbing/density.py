@@ -14,6 +14,7 @@ from torchis.history import Batch
 from torchis.parts import RunState
 from torchis.prediction import Prediction
 from torchis.settings import SETTINGS
+from torchis.values import bulk_depth
 
 _FORBIDDEN = 1e3  # Taken from the score of a candidate that is probably impossible.
 
@@ -26,12 +27,17 @@ class DensityClimb(Climb):
         self._dim = len(region.centre)
         self._model = LocalModel(self._dim).to(region.centre)
         self._calm_calls, self._calm_height, self._noise = 0, height, 0.0
+        self._last_rise = height, self._size  # Where it stood after its last real gain.
         self._asked = 0  # Points proposed from the present model.
 
     @property
     def arrived(self) -> bool:
-        collapsed = bool(self.region.root.norm() < SETTINGS.smallest_region)  # Undeclared noise does this.
+        collapsed = self._size < SETTINGS.smallest_region
         return collapsed or self._calm_calls > self._dim * (1 + 2 * min(self._noise, 1))
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._size * SETTINGS.stuck_shrinkage < self._last_rise[1]
 
     def batch_size(self) -> int:
         return max(2, self._dim if self.alone and not self.calls else round(self._dim / 3))
@@ -76,6 +82,8 @@ class DensityClimb(Climb):
             self.region, self.height = replace(self.region, centre=history.latent[best]), float(values[best])
 
         self.region = self._on_own_scales(state.target.prior.flat_axes)
+        if self.height > self._last_rise[0] + bulk_depth(self._dim):
+            self._last_rise = self.height, self._size
 
         rows = own | self.beside(history.latent, SETTINGS.borrowed_radius) | (not self.alone)
         rows |= (history.latent == self.start).all(1)
@@ -101,6 +109,10 @@ class DensityClimb(Climb):
         values, vectors = torch.linalg.eigh(self._model.curvature)
         root = self.region.root @ (vectors * values.clamp(1, 1e8).rsqrt())
         return Mode(replace(self.region, root=aligned_root(root @ root.T)), self.height)
+
+    @property
+    def _size(self) -> float:
+        return float(self.region.root.norm())
 
     def _on_own_scales(self, uniform: tuple[int, ...]) -> Frame:
         """The region, flat along the `uniform` axes whose bounds are out of its reach.

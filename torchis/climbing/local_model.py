@@ -35,7 +35,12 @@ class LocalModel(WarpedRegression):
         """Fit to the nearest of `values`, `(n,)`, with sd `noise`, `(n,)`, at `local`, `(n, d)`."""
         dim, radius, finite = local.shape[1], local.norm(dim=1), values.isfinite()
         count = (dim + 1) * (dim + 2) + SETTINGS.spare_points[bool(noise.any())]
-        near = radius.where(finite, torch.inf).argsort()[: min(count, int(finite.sum()))]
+        near = radius.where(finite, torch.inf).argsort()[: int(finite.sum())]
+        # A crowd at the centre, as noise leaves, says no more than a few of its points do.
+        crowded = (radius[near] < SETTINGS.crowded_radius) & (
+            torch.arange(len(near), device=near.device) > dim + 2
+        )
+        near = near[~crowded][:count]
         drops = (values[near].max() - values[near]).clamp_max(1e290)
         self._inner, self._outside = drops[: dim + 3], (radius[near] - 1).relu().square()
         self._typical = self._inner.median().clamp_min(1e-3)

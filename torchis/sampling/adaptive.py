@@ -136,7 +136,7 @@ class Sampler:
                 break
         # The draws that ended the rounds were picked for being even, so they are only a part of the pool.
         while pool.ess < wanted and len(pool) < SETTINGS.most_draws_per_effective * wanted:
-            sampler = sampler.fitted(pool, random, None if _is_covered(pool) else log_density)
+            sampler = sampler if _is_covered(pool) else sampler.fitted(pool, random, log_density)
             needed = (1.1 * wanted - pool.ess) * len(pool) / pool.ess
             more = sampler.draw(log_density, int(min(max(needed, SETTINGS.round_size), 2 * wanted)), random)
             pool = Pool.joined([pool, more])

@@ -31,7 +31,8 @@ def beyond(pool: Pool, frame: Frame, density: LogDensity, random: Random) -> Ten
         return pool.latent[:0]
     local, found = known[known.norm(dim=1).topk(size).indices], []
     novelty, rows = torch.zeros_like(local[:, 0]), torch.arange(size, device=local.device)
-    for _ in range(SETTINGS.frontier_generations):
+    gap = SETTINGS.frontier_gap * math.sqrt(known.shape[1])
+    for generation in range(1, SETTINGS.frontier_generations + 1):
         near = torch.cdist(local, local).topk(_NEIGHBOURS + 1, largest=False).indices[:, 1:]
         first, second = (local[near[rows, (_NEIGHBOURS * random.uniform(size)).long()]] for _ in range(2))
         trial = (
@@ -40,9 +41,11 @@ def beyond(pool: Pool, frame: Frame, density: LogDensity, random: Random) -> Ten
         latent, log_jacobian = frame.place(trial)
         high = log_jacobian.isfinite() & (density(latent) - log_jacobian > floor)
         gaps = torch.cdist(trial[high], known).amin(1)
-        found.append(latent[high][gaps > SETTINGS.frontier_gap * math.sqrt(known.shape[1])])
+        found.append(latent[high][gaps > gap])
         local, novelty = torch.cat([local, trial[high]]), torch.cat([novelty, gaps])
         # Luck has a part, or the population would crowd into one spot.
         kept = ((novelty + novelty.mean()) * random.uniform(len(novelty))).topk(size).indices
         local, novelty = local[kept], novelty[kept]
+        if generation >= SETTINGS.frontier_patience and novelty.max() < gap:
+            break
     return torch.cat(found)

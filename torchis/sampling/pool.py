@@ -70,11 +70,18 @@ class Pool:
 
     @property
     def departure(self) -> float:
-        """The KL divergence of the density from the Gaussian with its moments."""
-        log_volume = torch.linalg.slogdet(
-            2 * math.pi * math.e * WeightedSamples(self.latent, self.weights).cov
-        )[1]
-        return float(self.weights @ self.log_density.clamp_min(-1e300) + log_volume / 2) - self.log_evidence
+        """The KL divergence of each mode from the Gaussian with its moments, averaged by their masses."""
+        total = 0.0
+        for mode in self.mode.unique():
+            own = self[self.mode == mode]
+            volume = torch.linalg.slogdet(
+                2 * math.pi * math.e * WeightedSamples(own.latent, own.weights).cov
+            )[1]
+            divergence = (
+                float(own.weights @ own.log_density.clamp_min(-1e300) + volume / 2) - own.log_evidence
+            )
+            total += math.exp(own.log_evidence - self.log_evidence) * divergence
+        return total
 
     @property
     def tail_power(self) -> float:

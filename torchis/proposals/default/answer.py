@@ -30,7 +30,6 @@ class Answer:
         tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
         interval_errors: Those of the ends, `(D, 2)`.
         own_doubt: The misfit that the emulator expects of itself.
-        open_axes: The latent axes along which it may go on unseen.
         modes: How many peaks it has.
     """
 
@@ -44,7 +43,6 @@ class Answer:
     tail_errors: Tensor
     interval_errors: Tensor
     own_doubt: float
-    open_axes: tuple[int, ...]
     modes: int
 
     @classmethod
@@ -96,6 +94,5 @@ class Answer:
             tail_errors,
             interval_errors(points, pool.weights, tail_errors),
             refine.own_doubt,
-            tuple(refine.open_ends.axes.tolist()),
             count_modes(pool, sampler, density, random),
         )

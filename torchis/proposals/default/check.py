@@ -30,6 +30,7 @@ class Outcome:
         heavy_tailed: Whether a few of them carry most of the true weight.
         label: The name of their stage.
         pool: The draws from the emulator that they were taken from.
+        open_axes: The latent axes along which its tails might still have gone on.
         rebuilt: Whether that emulator only stands in for one that a stored run has lost.
     """
 
@@ -40,6 +41,7 @@ class Outcome:
     heavy_tailed: bool
     label: str
     pool: Pool
+    open_axes: tuple[int, ...]
     rebuilt: bool
 
 
@@ -81,6 +83,7 @@ class Check(Draws):
         refine.deepen(state)
         super().__init__(label, refine.pool, size, SETTINGS.check_wide_share)
         self.outcome: Outcome | None = None
+        self._open_axes = tuple(refine.open_ends.axes.tolist())
         assert state.surrogate is not None
         self._noise = max(refine.noise.sd, state.surrogate.scatter)
         # A few noisy values cannot show a small error, so the emulator's own doubt stands in.
@@ -112,6 +115,7 @@ class Check(Draws):
             heavy_tailed=heavy_tailed(found),
             label=self.stage.label,
             pool=self.pool,
+            open_axes=self._open_axes,
             rebuilt=self.rebuilt,
         )
 

@@ -1,5 +1,6 @@
 """Finding out whether the likelihood gives the same value twice."""
 
+import torch
 from torch import Tensor
 
 from torchis.frame import Frame
@@ -7,9 +8,9 @@ from torchis.history import Batch, Stage
 from torchis.parts import RunState
 from torchis.proposals.default.stage import num_asked
 from torchis.settings import SETTINGS
-from torchis.values import possible
+from torchis.values import lone_best, possible
 
-PROBE = Stage("noise probe")
+PROBE, REPEAT = Stage("noise probe"), Stage("repeat probe")
 _STEP = 1e-6  # In sds of the mode.
 _LEAST_STEP = 1e-11  # In sds of the prior, or the point would round to a known one.
 
@@ -72,3 +73,13 @@ def _moved(probe: Tensor, state: RunState) -> bool:
     distance = (history.latent - history.latent[probe]).norm(dim=1)
     original = history.log_likelihood[distance.masked_fill(probe, float("inf")).argmin()]
     return bool((history.log_likelihood[probe] - original).abs() > SETTINGS.suspicious_gap)
+
+
+def repeat_of_lone_best(state: RunState) -> Batch | None:
+    """A call beside a value that stands implausibly far above all others, unless one has been asked for."""
+    history = state.history
+    lone = history.latent[lone_best(history, possible(history))]
+    asked = torch.cat([rows.latent[rows.labelled(REPEAT.label)] for rows in (history, state.pending)])
+    if not len(lone) or ((asked - lone).norm(dim=1) < _STEP).any():
+        return None
+    return Batch(lone + _LEAST_STEP, REPEAT)

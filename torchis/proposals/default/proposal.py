@@ -194,7 +194,7 @@ class ClimbRefineCheck(Proposal):
                 self._enter_exact(state)
 
     def _enter_refine(self, state: RunState) -> None:
-        if self._refine is None or self._refine.is_stale(self._search.tally):
+        if self._refine is None or self._refine.is_stale(self._search.tally, state.history):
             self._refine = Refine(self._search.tally.heavy(), self.acquisition, self._search.noise, state)
             self._check = self._outcome = self._answer = None
             self._follow_leads(state)
@@ -216,7 +216,7 @@ class ClimbRefineCheck(Proposal):
     def _follow_leads(self, state: RunState) -> None:
         assert self._refine is not None
         self._search.follow_leads(self._refine.findings(state), state)
-        if not self._search.active and self._refine.is_stale(self._search.tally):
+        if not self._search.active and self._refine.is_stale(self._search.tally, state.history):
             self._enter_refine(state)
 
     def _judge(self, state: RunState) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchis.acquisition import Acquisition
 from torchis.climbing.base import Mode
 from torchis.frame import Frame
-from torchis.history import GIVEN, Batch
+from torchis.history import GIVEN, Batch, History
 from torchis.parts import Feature, RunState
 from torchis.proposals.default.ends import OpenEnds
 from torchis.proposals.default.modes import Refined, flat_axes, refit_frames
@@ -22,7 +22,7 @@ from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
-from torchis.values import bulk_depth, full_depth, leniency, possible
+from torchis.values import absurd, bulk_depth, full_depth, leniency, penalised, possible
 
 
 class Refine:
@@ -46,6 +46,7 @@ class Refine:
         self._climber = _surrogate(state).climber(state.target)
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
+        self._saw_absurd = _has_absurd(state.history)
         self._tails_turn, self._probes = False, Probes()
         self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
         for _ in range(SETTINGS.first_refits):
@@ -53,10 +54,13 @@ class Refine:
                 break
         self._assess(state)
 
-    def is_stale(self, tally: Tally) -> bool:
-        """Whether the search has since found a mode that matters."""
+    def is_stale(self, tally: Tally, history: History) -> bool:
+        """Whether the search has since found a mode that matters, or that a value was absurd."""
         known = self._modes
-        return not all(any(old.holds(new.frame.centre, new.height) for old in known) for new in tally.heavy())
+        new = any(
+            not any(old.holds(mode.frame.centre, mode.height) for old in known) for mode in tally.heavy()
+        )
+        return new or _has_absurd(history) != self._saw_absurd
 
     def is_ready(self, accuracy: float, inherited: bool, state: RunState) -> bool:
         """Whether a check would probably pass. Each one that fails raises the bar for the next."""
@@ -196,6 +200,10 @@ class Refine:
 def _surrogate(state: RunState) -> Surrogate:
     assert state.surrogate is not None
     return state.surrogate
+
+
+def _has_absurd(history: History) -> bool:
+    return bool(absurd(history, history.log_density.isfinite() & ~penalised(history)).any())
 
 
 def _sway(scouts: Pool, errors: Tensor) -> float:

@@ -13,13 +13,13 @@ from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import RunState
 from torchis.proposals.default.modes import Refined, count_separate
-from torchis.proposals.default.noise import NoiseProbe
+from torchis.proposals.default.noise import REPEAT, NoiseProbe, repeat_of_lone_best
 from torchis.proposals.default.stage import CLIMB, REFINE, Budget
 from torchis.proposals.default.starts import num_scattered, scatter
 from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
 from torchis.proposals.default.tally import Tally
 from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, full_depth, full_radius, heights, is_flat, lone_best
+from torchis.values import bulk_depth, full_depth, full_radius, heights, is_flat
 
 
 class Search:
@@ -49,7 +49,7 @@ class Search:
         self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
 
     def batch_size(self, state: RunState) -> int:
-        if probes := self.noise.unasked(state) + self._mirrors.unasked:
+        if probes := self.noise.unasked(state) + self._mirrors.unasked + bool(repeat_of_lone_best(state)):
             return probes
         if self._climbs:
             return sum(climb.batch_size() for climb in self._climbs)
@@ -57,6 +57,8 @@ class Search:
         return missing if missing > 0 else max(state.dim + 1, len(state.history) // 4)
 
     def propose(self, n: int, state: RunState) -> Batch:
+        if repeat := repeat_of_lone_best(state):
+            return repeat
         if self.noise.unasked(state):
             return self.noise.propose(n, state)
         if self._mirrors.unasked:
@@ -73,7 +75,7 @@ class Search:
         """Whether it has found a mode, and only waits for values that it has asked for."""
         scattering = self.tally.scattered + len(state.pending) < self._scatter_size(state)
         asking = self._climbs or self.noise.unasked(state) or self._mirrors.unasked or scattering
-        return bool(self.tally.modes and len(state.pending) and not asking)
+        return bool(self.tally.modes and len(state.pending) and not (asking or repeat_of_lone_best(state)))
 
     def adapt(self, state: RunState) -> None:
         ground = self.climber.ground(state)
@@ -83,10 +85,10 @@ class Search:
         if self.noise.adapt(state):
             self.tally.forget_modes()  # The climbs so far took noise for slope.
             self._climbs = []
-        if (lone := lone_best(state.history, ground.heights.isfinite())).any():
-            self.noise.begin(self._ball(state.history.latent[lone][0], 1e-6, state), state)
         if self._is_out_of_calls(state):
             self.stop(state)
+            return
+        if _is_doubting(state):
             return
         self._climbs = [climb.successor() for climb in self._climbs]
         for climb in list(self._climbs):
@@ -146,6 +148,9 @@ class Search:
         if lead.any() and hint.row is not None and self._recall(hint.row, ground, state):
             return
         if not self._can_reopen(state):
+            return
+        if _is_doubting(state):
+            self.active = True
             return
         top, best = float(ground.heights.max()), ground.latent[ground.heights.argmax()]
         if top > tally.top + full_depth(state.dim) + 3 * self.noise.sd and not self._is_covered(best, top):
@@ -207,6 +212,8 @@ class Search:
 
     def _advance(self, climb: Climb, ground: Ground, state: RunState) -> None:
         climb.advance(ground, state, self.noise.sd, self.tally.top)
+        if climb.is_stuck and not self._trails(climb):
+            self.noise.begin(climb.region, state)
         spent = Budget.of(state, self._reserved).spent_share
         if climb.arrived:
             self._end(climb, climb.mode())
@@ -299,6 +306,11 @@ class Search:
     def _ball(centre: Tensor, size: Tensor | float, state: RunState) -> Frame:
         root = size if isinstance(size, Tensor) else torch.full_like(centre, size).diag()
         return Frame(centre, root, state.target.periodic, state.target.periodic)
+
+
+def _is_doubting(state: RunState) -> bool:
+    """Whether a lone best value waits for a second call, before anything is built on it."""
+    return bool(repeat_of_lone_best(state) or state.pending.labelled(REPEAT.label).any())
 
 
 def _spacing(latent: Tensor, centre: Tensor) -> float:

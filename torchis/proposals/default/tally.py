@@ -105,7 +105,9 @@ class Tally:
             self._ends[label] = index = self.modes.index(known)
             self.modes[index] = replace(max(known, mode, key=lambda m: m.height), visits=known.visits + 1)
         else:
-            self._fruitless_calls *= mode.height < self.top - bulk_depth(len(centre))
+            apart = all(mode.frame.distance(other.frame) > SETTINGS.separate_distance for other in self.modes)
+            if mode.height > self.top + 1 or (apart and mode.height > self.top - bulk_depth(len(centre))):
+                self._fruitless_calls = 0
             self._ends[label] = len(self.modes)
             self.modes.append(mode)
 

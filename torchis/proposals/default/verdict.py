@@ -53,8 +53,14 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
             "in log evidence."
         )
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
-    # A stored run's tails were its own emulator's to judge, and it must not pay for them again.
-    return doubts if outcome and outcome.rebuilt else doubts + _tail_doubts(answer, names, tolerance)
+    if outcome and outcome.rebuilt:  # Its tails were its own emulator's to judge, and are not paid for again.
+        return doubts
+    if outcome and outcome.open_axes:
+        # Only where each parameter has one latent axis does an axis have a name.
+        along = f" of {names[outcome.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
+        reason = f"A long tail{along} is still high at the outermost call, and may go on."
+        doubts.append(Doubt("missed_tail", reason, _MORE_CALLS))
+    return doubts + _tail_doubts(answer, names, tolerance)
 
 
 def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
@@ -72,11 +78,6 @@ def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Dou
             f"The emulator expects errors of {answer.own_doubt:.2g} in its tails, where few draws test it."
         )
         doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
-    if answer.open_axes:
-        # Only where each parameter has one latent axis does an axis have a name.
-        along = f" of {names[answer.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
-        reason = f"A long tail{along} is still high at the outermost call, and may go on."
-        doubts.append(Doubt("missed_tail", reason, _MORE_CALLS))
     return doubts
 
 
