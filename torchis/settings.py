@@ -137,7 +137,7 @@ class Settings:
     output_widest: float = 2.0  # Times √k: a region that spans the prior.
     spanned: float = 0.15  # A direction with a smaller singular value counts as unexplored.
     output_least_gain: float = 2.5  # Times `least_gain`: refining on outputs climbs the rest of the way.
-    arrival_sd: float = 4.0  # Of the log-density around the peak: refining does the rest.
+    arrival_sd: float = 2.0  # Of the log-density around the peak: refining does the rest.
     bent_outputs: float = 0.25  # A GP over the prior that misses by less can be trusted to show folds.
     straight_outputs: float = 0.04  # One that misses by less leaves no room for a fold between its runs.
     notable_fold: float = 1.08  # Beyond that GP's own error.
@@ -156,6 +156,10 @@ class Settings:
     negligible_mass: float = 1e-5  # A mode with less is dropped.
     soaring_rise: float = 5.0  # A smooth likelihood gains less between the latent mode and a bound.
     at_bound: float = 2.5  # The outer 0.6% of a uniform prior.
+    piled_mass: float = 0.04  # Out there. A ridge that merely runs into a bound leaves less.
+    wide_sd: float = (
+        0.2  # A narrower pile is a slope that the bound cuts, which is simplest on its own scale.
+    )
     refine_growth: float = 0.05  # Of the calls so far in each batch, which keeps the number of fits down.
     scouts: int = 600  # The draws at which the emulator's doubt is computed, and the criterion's candidates.
     scout_power: float = 0.5  # With a further square root, so that they reach well past the tails.
@@ -211,7 +215,8 @@ class Settings:
     compared_size: int = 3000  # Draws on which the emulator is compared with itself before its check.
     least_pool_size: int = 300  # Fewer effective draws are no answer.
     most_draws_per_effective: int = 8  # Past this the sampler gives up, and the error bars say so.
-    settling_rounds: int = 3  # While refining, where the next batch brings another chance.
+    settling_rounds: int = 2  # While refining, where the next batch brings another chance.
+    settled_size: int = 120  # Effective draws, which show well enough where the next calls should go.
     most_rounds: int = 8  # Each about doubles the length of ridge that is covered.
     least_efficiency: float = 0.12  # A fitted mixture does better unless it has missed something.
     heaviest_draw: float = 40.0  # Times the mean weight: a heavier draw marks ground that is not covered.

@@ -99,8 +99,13 @@ class Sampler:
         pool = Pool.stacked(pools)
         return replace(pool, log_volume=pool.log_volume - math.log(attempts))
 
-    def fitted(self, pool: Pool, random: Random, moves: LogDensity | None = None) -> "Sampler":
-        """The sampler fitted to the pool. With `moves`, its density, the fit also reaches beyond the pool."""
+    def fitted(
+        self, pool: Pool, random: Random, moves: LogDensity | None = None, far: bool = False
+    ) -> "Sampler":
+        """The sampler fitted to the pool.
+
+        With `moves`, its density, the fit also reaches beyond the pool: by a search for side arms if `far`.
+        """
         owners, masses = nearest_frame(self.frames, pool.latent), pool.widened(0.5)
         sources = []
         for index, old in enumerate(self.sources):
@@ -108,16 +113,16 @@ class Sampler:
             if len(own) > own.latent.shape[1]:
                 # Half of the draws are shared evenly, since a mode's mass is not known until it is drawn.
                 share = (1 / len(self.frames) + float(masses[owners == index].sum())) / 2
-                old = _fitted(self.frames[index], old, own, share, random, moves)
+                old = _fitted(self.frames[index], old, own, share, random, moves, far)
             sources.append(old)
         total = sum(source.share for group in sources for source in group)
         return Sampler(self.frames, [[replace(s, share=s.share / total) for s in group] for group in sources])
 
     def settle(self, log_density: LogDensity, size: int, random: Random) -> tuple["Sampler", Pool]:
-        """About `size` draws, after as many rounds as it takes to draw them efficiently."""
+        """About `size` draws, after a few rounds if they would count for too little."""
         sampler, pool = self, self.draw(log_density, size, random)
         for _ in range(SETTINGS.settling_rounds):
-            if pool.ess > SETTINGS.least_efficiency * len(pool):
+            if pool.ess > SETTINGS.settled_size:
                 break
             sampler = sampler.fitted(pool, random, log_density)
             pool = sampler.draw(log_density, size, random)
@@ -130,7 +135,7 @@ class Sampler:
         sampler, pool = self, last
         for _ in range(SETTINGS.most_rounds):
             plain = _is_covered(pool) and pool.departure < SETTINGS.gaussian_departure
-            sampler = sampler.fitted(pool, random, None if plain else log_density)
+            sampler = sampler.fitted(pool, random, None if plain else log_density, far=True)
             last, pool = pool, sampler.draw(log_density, SETTINGS.round_size, random)
             if _is_covered(pool) and not _reaches_beyond(pool, last):
                 break
@@ -192,6 +197,7 @@ def _fitted(
     share: float,
     random: Random,
     moves: LogDensity | None,
+    far: bool,
 ) -> list[Source]:
     """One mode's sources, fitted to equally many particles of its density and of a tempered version."""
     dim, count = len(frame.centre), min(len(pool) // 2, SETTINGS.most_particles // 2) + 1
@@ -209,7 +215,7 @@ def _fitted(
             min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count),
         )
         sources = _straightened(frame, sources, latent[:count], size)
-        if dim <= SETTINGS.many_dimensions:
+        if far and dim <= SETTINGS.many_dimensions:
             found = beyond(pool, frame, moves, random)
             latent = torch.cat([latent, found[random.permutation(len(found))[: count // 3]]])
     for source in sources:

@@ -55,6 +55,13 @@ def flat_axes(state: RunState) -> tuple[int, ...]:
     return tuple(axis for axis in state.target.prior.flat_axes if not at_bound[axis])
 
 
+def piled_axes(frame: Frame, pool: Pool) -> set[int]:
+    """The flat axes along which a wide posterior is piled at a bound, where its density may be infinite."""
+    piled = pool.weights @ (pool.latent.abs() > SETTINGS.at_bound).to(pool.latent) > SETTINGS.piled_mass
+    wide = frame.root.norm(dim=1) > SETTINGS.wide_sd
+    return set((piled & wide).nonzero()[:, 0].tolist()) - set(frame.periodic)
+
+
 def refit_frames(frames: list[Frame], pool: Pool) -> list[Frame]:
     """Frames that match the pool's modes. One that has hardly moved is kept, and so is its GP's fit."""
     groups = [pool.mode == index for index in range(len(frames))]

@@ -12,7 +12,7 @@ from torchis.frame import Frame
 from torchis.history import GIVEN, Batch, History
 from torchis.parts import Feature, RunState
 from torchis.proposals.default.ends import OpenEnds
-from torchis.proposals.default.modes import Refined, flat_axes, refit_frames
+from torchis.proposals.default.modes import Refined, flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.noise import NoiseProbe
 from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
@@ -67,7 +67,9 @@ class Refine:
         checks = len(labels_of(CHECK, state.history))
         if inherited and not checks and not len(self._forecasts):
             return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
-        settled = self._is_tested(state) and not len(self.open_ends.axes)
+        settled = (
+            self._is_tested(state) and not len(self.open_ends.axes) and self.pool.ess > SETTINGS.settled_size
+        )
         return settled and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
 
     def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
@@ -145,9 +147,12 @@ class Refine:
 
     def _follow(self, state: RunState) -> bool:
         """Move the frames to the pool. Returns whether they had to."""
-        frames, flat = refit_frames(self.frames, self.pool), flat_axes(state)
-        if not set(frames[0].flat) <= {*flat, *frames[0].periodic}:
-            frames = [frame.flattened(flat) for frame in frames]
+        frames = refit_frames(self.frames, self.pool)
+        flat = set(frames[0].flat) & {*flat_axes(state), *frames[0].periodic} - piled_axes(
+            frames[0], self.pool
+        )
+        if flat != set(frames[0].flat):
+            frames = [frame.flattened(tuple(flat)) for frame in frames]
         if moved := frames != self.frames:
             self._focus(frames, state, self.pool)
         return moved

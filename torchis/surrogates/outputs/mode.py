@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchis.frame import Frame
@@ -12,6 +13,7 @@ from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.ridge import Ridge
+from torchis.values import full_radius
 
 
 class OutputMode(Part):
@@ -48,8 +50,14 @@ class OutputMode(Part):
         model.learn(archive.runs, frame.centre, extent)
         if not ridged:
             return
-        ascent, last = Ascent(model, archive.prior), self._peak or frame
-        self._peak = peak = ascent.from_(last.centre, float(extent.norm()), last.root).frame
+        # Start from the last peak, unless a run has beaten it.
+        last, runs = self._peak or frame, archive.runs
+        starts = torch.cat(
+            [last.centre[None], runs.latent[frame.radius(runs.latent) < 2 * full_radius(len(last.centre))]]
+        )
+        ascent = Ascent(model, archive.prior)
+        start = starts[ascent.height(model.scores(starts), starts).nan_to_num(-torch.inf).argmax()]
+        self._peak = peak = ascent.from_(start, SETTINGS.output_reach * float(extent.norm()), last.root).frame
         # In many dimensions even a straight Laplace approximation is better than any shape fitted to draws.
         ridge, straight = Ridge.at(model, peak), peak if len(peak.centre) > SETTINGS.many_dimensions else None
         self.ridge = ridge if ridge.bend > SETTINGS.notable_bend * math.sqrt(len(peak.centre)) else straight

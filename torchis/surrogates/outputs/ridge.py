@@ -15,7 +15,7 @@ from torchis.frame import Frame
 from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.model import OutputModel
 
-_NEWTON_STEPS, _FREE_STEPS = 10, 4
+_NEWTON_STEPS, _FREE_STEPS = 10, 5
 _SOLVED = 0.02  # In sds.
 _CHUNK_ENTRIES = 2**21
 _STEP, _SCORE_STEP = 0.05, 1e-3  # Of the differences, in sds.
@@ -29,6 +29,8 @@ class Ridge:
         model: That model, which must not learn while the chart is in use.
         frame: The Laplace approximation at the model's centre.
         coefficients: Of the GP, for the shift of the model's axes that its outputs stand for, `(n, k)`.
+        root: From the sds that this shift is in to those axes, `(k, k)`. Summed along the axes themselves, its
+            rounding errors would be wider than a thin ridge.
         level: That shift at the centre, `(k,)`.
         rest: What it lacks of the identity there, `(k, k)`: the share of each direction that the prior fixes.
     """
@@ -36,6 +38,7 @@ class Ridge:
     model: OutputModel
     frame: Frame
     coefficients: Tensor
+    root: Tensor
     level: Tensor
     rest: Tensor
 
@@ -55,10 +58,10 @@ class Ridge:
         trials = scores + torch.cat([moves.T, -moves.T])[:, None] * _STEP + torch.cat([nudges, -nudges])
         found = model.score(trials.flatten(0, 1), centre.expand(trials.shape[0] * trials.shape[1], -1))
         mixed = found.reshape(2, len(axes), 2, used).diff(dim=0).diff(dim=2)[0, :, 0].nan_to_num(0, 0, 0)
-        gain = -root @ mixed / (4 * _STEP * step)
-        identity = torch.ones_like(values).diag()
-        level, rest = gain @ scores[0, :used], identity - gain @ slopes[:used, axes]
-        return cls(model, frame, model.regression.coefficients[:, :used] @ gain.T, level, rest)
+        gain = -mixed / (4 * _STEP * step)
+        rest = torch.ones_like(values).diag() - root @ (gain @ slopes[:used, axes])
+        coefficients = model.regression.coefficients[:, :used] @ gain.T
+        return cls(model, frame, coefficients, root, gain @ scores[0, :used], rest)
 
     @property
     def bend(self) -> float:
@@ -103,7 +106,7 @@ class Ridge:
     def _straightened(self, offsets: Tensor) -> Tensor:
         axes, straight = self.model.axes, offsets.clone()
         shift = self.model.regression.mean(self._inputs(offsets), self.coefficients)
-        straight[:, axes] = shift - self.level + offsets[:, axes] @ self.rest.T
+        straight[:, axes] = (shift - self.level) @ self.root.T + offsets[:, axes] @ self.rest.T
         return straight
 
     def _solve(self, local: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,7 +135,7 @@ class Ridge:
             rows, gap, size = rows[kept], gap[kept], size[kept]
             last[rows], done = size, size < _SOLVED
             slopes = model.regression.slopes(self._inputs(offsets[rows]), self.coefficients) @ model.metric
-            factors, pivots, _ = torch.linalg.lu_factor_ex(slopes + self.rest)
+            factors, pivots, _ = torch.linalg.lu_factor_ex(self.root @ slopes + self.rest)
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)
