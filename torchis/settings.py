@@ -107,6 +107,7 @@ class Settings:
 
     output_reach: float = 3.0  # Runs this far out still tell of the curvature.
     least_runs: int = 3  # Times k + 3, however far they lie.
+    spare_runs: int = 6  # Beyond k, in the limit on a climb's runs, which keeps each of its steps quick.
     most_runs: int = 1000  # The nearest, as the cost of a prediction grows with them.
     typical_runs: float = 0.9  # Outputs that differ from the centre's by more than this share's are remote.
     choice_growth: float = 1.5  # Of the runs, between choices among logs and axes, which take four fits.
@@ -166,6 +167,7 @@ class Settings:
     largest_sd: float = 3.0  # Past this an sd means only "unknown".
     largest_error: float = 1.5  # Likewise for one forecast's error, so that one surprise does not rule.
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
+    least_margin: float = 1.5  # A call this near the ridge's height tests its tail in any dimension.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
     # Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
     closing_depths: tuple[float, float] = (2.3, 4.5)

@@ -52,9 +52,8 @@ class DriftingQuadratic(gpytorch.kernels.Kernel):
 
         fixed1, drifting1, weighted1, scaled1 = first = features(x1)
         if diag:
-            crosses = (across * x1.square().sum(-1)).square() + (
-                curvature * weighted1.square().sum(-1)
-            ).square()
+            crosses = (across * x1.square().sum(-1)).square()
+            crosses = crosses + (curvature * weighted1.square().sum(-1)).square()
             return fixed1.square().sum(-1) + drifting1.square().sum(-1) + crosses
         fixed2, drifting2, weighted2, scaled2 = first if x2 is x1 else features(x2)
         fixed = _plus_square(fixed1 @ fixed2.mT, (across * x1) @ x2.mT)
@@ -98,9 +97,8 @@ class NearlyLinear(gpytorch.kernels.Kernel):
 
     def __init__(self, dim: int) -> None:
         super().__init__()
-        register_logs(
-            self, [(1.0, 1.5), (4.0, 2.0), *[(1.0, 1.0)] * dim]
-        )  # The plane, a length, each axis's.
+        # The plane, a common length, and each axis's factor on it.
+        register_logs(self, [(1.0, 1.5), (4.0, 2.0), *[(1.0, 1.0)] * dim])
 
     @property
     def lengths(self) -> Tensor:

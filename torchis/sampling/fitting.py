@@ -62,10 +62,8 @@ def _maximise(shares: Tensor, points: Tensor, size: float) -> StudentMixture:
     common = common.lerp(scale * torch.ones_like(points[0]).diag(), dim**2 / (dim**2 + 2 * size))
     borrowed = dim / (dim + weights * size) if len(weights) > 1 else weights
     # It keeps its own volume, or a funnel's neck would be as wide as its mouth.
-    ratios = (
-        (torch.linalg.slogdet(covariances).logabsdet - torch.linalg.slogdet(common).logabsdet) / dim
-    ).exp()
-    ratios = ratios.nan_to_num(1.0).clamp(borrowed.square(), torch.ones_like(ratios))
+    log_ratios = torch.linalg.slogdet(covariances).logabsdet - torch.linalg.slogdet(common).logabsdet
+    ratios = (log_ratios / dim).exp().nan_to_num(1.0).clamp(borrowed.square(), torch.ones_like(borrowed))
     covariances = covariances.lerp(ratios[:, None, None] * common, borrowed[:, None, None])
     covariances.diagonal(dim1=1, dim2=2).add_(1e-10 * common.trace())
     roots, failed = torch.linalg.cholesky_ex(covariances)

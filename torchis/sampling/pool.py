@@ -74,9 +74,8 @@ class Pool:
         total = 0.0
         for mode in self.mode.unique():
             own = self[self.mode == mode]
-            volume = torch.linalg.slogdet(
-                2 * math.pi * math.e * WeightedSamples(own.latent, own.weights).cov
-            )[1]
+            covariance = WeightedSamples(own.latent, own.weights).cov
+            volume = torch.linalg.slogdet(2 * math.pi * math.e * covariance).logabsdet
             divergence = (
                 float(own.weights @ own.log_density.clamp_min(-1e300) + volume / 2) - own.log_evidence
             )

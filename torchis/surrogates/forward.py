@@ -149,14 +149,9 @@ class ForwardSurrogate(Surrogate):
         notes = {"emulator": f"of the model's {self._archive.runs.outputs.shape[1]} output(s)"}
         share = max((mode.scatter_share for mode in self._modes if mode.scatter), default=0.0)
         if share > SETTINGS.notable_scatter:
-            notes["scatter"] = (
-                f"the outputs scatter by {share:.2g} of the data's noise, which was averaged out"
-            )
-        return replace(
-            estimate,
-            notes={**estimate.notes, **notes},
-            diagnostics={**estimate.diagnostics, "scatter": share},
-        )
+            notes["scatter"] = f"the outputs scatter by {share:.2g} of the data's noise, and were averaged"
+        diagnostics = {**estimate.diagnostics, "scatter": share}
+        return replace(estimate, notes={**estimate.notes, **notes}, diagnostics=diagnostics)
 
     def frozen(self) -> Callable[[Tensor], Tensor]:
         if not self._by_outputs:

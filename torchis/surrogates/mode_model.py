@@ -82,12 +82,9 @@ class ModeModel(Part):
         inputs, drops_used, noise = local[used], drops[used], history.noise[used].square()
         if len(inputs) >= SETTINGS.refit_growth * self.fitted_size:
             subset = slice(None, None, math.ceil(len(inputs) / SETTINGS.most_fitted) or 1)
+            steps = SETTINGS.mode_fit_steps[len(self.regression.inputs) > 0]
             self.regression.fit(
-                inputs[subset],
-                drops_used[subset],
-                noise[subset],
-                SETTINGS.mode_fit_steps[len(self.regression.inputs) > 0],
-                SETTINGS.fit_tolerance,
+                inputs[subset], drops_used[subset], noise[subset], steps, SETTINGS.fit_tolerance
             )
             self.keep(fitted_size=self.top.new_tensor(len(inputs)))
         self.regression.condition(inputs, drops_used, noise)

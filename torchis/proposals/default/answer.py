@@ -71,11 +71,8 @@ class Answer:
             move = math.sqrt(before.divergence(after)) / leniency(state.dim)
             # The new draws may also have found mass where the old ones had none.
             shift = abs(pool.log_evidence - outcome.log_evidence)
-            excess_shift = (
-                shift
-                - SETTINGS.harmless_shift * leniency(state.dim)
-                - 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)
-            )
+            chance = 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)
+            excess_shift = shift - chance - SETTINGS.harmless_shift * leniency(state.dim)
             if not refine.noise.matters:  # A few noisy values would only add their noise.
                 # The check's evidence, with the sampling noise of this pool in place of its smaller one's.
                 log_evidence += outcome.log_evidence - outcome.pool.log_evidence

@@ -124,8 +124,6 @@ class ClimbRefineCheck(Proposal):
             self._stage().adapt(state)
         if self._phase is Phase.REFINE:
             self._follow_leads(state)
-            if self._refine and self._next_phase(state) is Phase.CHECK:
-                self._refine.deepen(state)  # Better draws may show that the check would fail.
         elif self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
             self._outcome = self._check.outcome
             self._judge(state)
@@ -183,6 +181,9 @@ class ClimbRefineCheck(Proposal):
 
     def _advance(self, state: RunState) -> None:
         while (phase := self._next_phase(state)) is not self._phase:
+            if phase is Phase.CHECK and self._refine and not self._refine.is_deep:
+                self._refine.deepen(state)  # Better draws may show that the check would fail.
+                continue
             self._phase = phase
             if phase is Phase.SEARCH and not self._search.active:
                 self._search.resume(state)

@@ -32,12 +32,14 @@ class Refine:
         frames: One for each mode.
         sampler: What drew the pool.
         pool: Draws from the emulator as it stands.
+        is_deep: Whether the pool is good enough to draw a check from.
         expected_misfit: What a check would find now.
         open_ends: Where a ridge may go on unseen.
         own_doubt: The same, by the emulator's sds and its last forecasts alone.
     """
 
     pool: Pool
+    is_deep: bool
 
     def __init__(
         self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
@@ -78,9 +80,9 @@ class Refine:
 
     def deepen(self, state: RunState) -> None:
         """Make the pool good enough to draw a check from, and assess the emulator on that."""
-        if not self._is_deep:
+        if not self.is_deep:
             self.sampler, self.pool = self.converged(SETTINGS.check_pool_size, state)
-            self._is_deep = True
+            self.is_deep = True
             self._assess(state)
 
     def batch_size(self, state: RunState) -> int:
@@ -143,7 +145,7 @@ class Refine:
         base, per_axis, per_mode = SETTINGS.pool_size
         size = base + per_axis * min(state.dim, 20) + per_mode * (len(self.frames) - 1)
         self.sampler, self.pool = sampler.settle(surrogate.cautious, size, state.random)
-        self._is_deep = False
+        self.is_deep = False
 
     def _follow(self, state: RunState) -> bool:
         """Move the frames to the pool. Returns whether they had to."""

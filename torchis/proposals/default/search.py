@@ -98,17 +98,8 @@ class Search:
                 self._begin(row, math.sqrt(state.dim) * image.root, ground, state)
         if self.tally.modes:
             self._carry_on(ground, state)
-        elif not (
-            self._climbs or self.noise.is_out(state)
-        ) and self.tally.scattered >= self.climber.start_size(state):
-            self._begin_at_best(ground, state)
-        # Idle workers may as well make the later climbs now: a wide batch does little for one climb.
-        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < min(
-            self._room(state), SETTINGS.first_climbs
-        ):
-            if (hint := roaming_hint(ground, torch.stack(self.tally.starts), state)).row is None:
-                break
-            self._begin(hint.row, hint.radius, ground, state)
+        else:
+            self._find_first_mode(ground, state)
 
     def restore(self, state: RunState) -> None:
         """Work out from a stored run's labels which climbs it made, and what they found."""
@@ -117,16 +108,12 @@ class Search:
         for label in dict.fromkeys(label for label in labels if label.startswith(CLIMB)):
             own = history.labelled(label)
             row = int(ground.heights.where(own, -torch.inf).argmax())
-            self.tally.begin(history.latent[own][0])
-            mode = self.tally.holder(ground.latent[row], float(ground.heights[row]))
-            mode = mode or self.climber.recall(row, ground, state)
+            top, height = ground.latent[row], float(ground.heights[row])
+            number = self.tally.begin(history.latent[own][0])
+            mode = self.tally.holder(top, height) or self.climber.recall(row, ground, state)
             if mode is None and label == labels[-1]:
-                region = self._ball(
-                    ground.latent[row], _spacing(history.latent[own], ground.latent[row]), state
-                )
-                self._climbs.append(
-                    self.climber.climb(label, region, float(ground.heights[row]), len(self.tally.starts) > 1)
-                )
+                region = self._ball(top, _spacing(history.latent[own], top), state)
+                self._climbs.append(self.climber.climb(label, region, height, alone=number > 1))
             else:
                 # One that ended short of a mode had been seen to head for a known one.
                 self.tally.end(label, mode or next(iter(self.tally.heavy()), None), int(own.sum()))
@@ -170,7 +157,7 @@ class Search:
 
     def resume(self, state: RunState) -> None:
         """Go on with a search that was cut short, now with all the calls that are left."""
-        if Budget.of(state, self._reserved).spent_share >= SETTINGS.search_share or self._is_in_vain():
+        if self._budget(state).spent_share >= SETTINGS.search_share or self._is_in_vain():
             self._share = 1.0
         self._carry_on(self.climber.ground(state), state)
         if not self.active:
@@ -186,18 +173,18 @@ class Search:
 
     def _is_covered(self, latent: Tensor, height: float) -> bool:
         """Whether a point, `(d,)`, lies among the draws of the refined emulator."""
-        return self._refined is not None and bool(
-            self._refined.covers(latent[None], latent.new_tensor([height]))
-        )
+        refined = self._refined
+        return refined is not None and bool(refined.covers(latent[None], latent.new_tensor([height])))
+
+    def _budget(self, state: RunState) -> Budget:
+        return Budget.of(state, self._reserved)
 
     def _can_reopen(self, state: RunState) -> bool:
-        return Budget.of(state, self._reserved).left >= SETTINGS.checks_to_reopen * self.climber.check_size(
-            state
-        )
+        return self._budget(state).left >= SETTINGS.checks_to_reopen * self.climber.check_size(state)
 
     def _is_out_of_calls(self, state: RunState) -> bool:
         held_back = 0 if self._share == 1 else 2 * self.climber.check_size(state)
-        return Budget.of(state, self._reserved).left <= held_back
+        return self._budget(state).left <= held_back
 
     def _room(self, state: RunState) -> int:
         """How many climbs the calls that are out at once can serve."""
@@ -207,14 +194,14 @@ class Search:
         """Where there are two modes there may well be more, so each further one buys more points."""
         others = 0 if self.tally.rugged else max(min(self._separate - 1, 2), self.tally.sparse)
         size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
-        room = SETTINGS.scatter_share * Budget.of(state, self._reserved).total
+        room = SETTINGS.scatter_share * self._budget(state).total
         return max(int(min(size, room)), self.climber.start_size(state))
 
     def _advance(self, climb: Climb, ground: Ground, state: RunState) -> None:
         climb.advance(ground, state, self.noise.sd, self.tally.top)
         if climb.is_stuck and not self._trails(climb):
             self.noise.begin(climb.region, state)
-        spent = Budget.of(state, self._reserved).spent_share
+        spent = self._budget(state).spent_share
         if climb.arrived:
             self._end(climb, climb.mode())
         elif (joined := self._joined(climb, ground, state)) is not None:
@@ -222,17 +209,24 @@ class Search:
         elif self._trails(climb) and (spent > self._share + SETTINGS.chase_share or self._is_in_vain()):
             self._end(climb, None)
 
+    def _find_first_mode(self, ground: Ground, state: RunState) -> None:
+        scattered = self.tally.scattered >= self.climber.start_size(state)
+        if scattered and not self._climbs and not self.noise.is_out(state):
+            self._begin_at_best(ground, state)
+        # Idle workers may as well make the later climbs now: a wide batch does little for one climb.
+        room = min(self._room(state), SETTINGS.first_climbs)
+        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < room:
+            if (hint := roaming_hint(ground, torch.stack(self.tally.starts), state)).row is None:
+                break
+            self._begin(hint.row, hint.radius, ground, state)
+
     def _carry_on(self, ground: Ground, state: RunState) -> None:
         """Start climbs from the best hints left, or end the search if the ground or the budget says so."""
         tally = self.tally
         if not tally.inherited and len(self._climbs) < self._room(state):
-            self.noise.begin(
-                replace(
-                    tally.heavy()[0].frame, centre=state.history.latent[heights(state.history, ()).argmax()]
-                ),
-                state,
-            )
-            affordable = Budget.of(state, self._reserved).spent_share < self._share
+            best = state.history.latent[heights(state.history, ()).argmax()]
+            self.noise.begin(replace(tally.heavy()[0].frame, centre=best), state)
+            affordable = self._budget(state).spent_share < self._share
             while len(self._climbs) < self._room(state):
                 hint = self.climber.hint(tally.modes, ground, torch.stack(tally.starts), state)
                 tally.weigh(hint, self._patience, self._is_guessed(state))

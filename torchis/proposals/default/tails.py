@@ -43,9 +43,8 @@ def untested_tails(pool: Pool, history: History, pending: Tensor, noise: float) 
     known, tail = torch.cat([history.latent, pending]), SETTINGS.tested_tail
     values = torch.cat([history.log_density, pending.new_full((len(pending),), torch.inf)])
     owners = pool.mode[::8][torch.cdist(known, pool.latent[::8]).argmin(1)]
-    margin = (
-        max(1.5, (known.shape[1] - 1) / 2) + 2 * noise
-    )  # A typical draw lies (d - 1) / 2 below the ridge.
+    # A typical draw lies (d - 1) / 2 below the ridge.
+    margin = max(SETTINGS.least_margin, (known.shape[1] - 1) / 2) + 2 * noise
     ends = [pool.mode[:0]]
     for mode in pool.mode.unique():
         rows = (pool.mode == mode).nonzero()[:, 0]

@@ -19,7 +19,7 @@ from torchis.targets.comparison import Comparison, chunk_rows
 from torchis.values import full_depth
 
 _BESIDE = 1e-5  # Of the widest gap between runs.
-_STEEPER = 100.0
+_STEEPER = 100.0  # Times the slope between distant runs. No smooth model varies so from place to place.
 
 
 class Archive:
@@ -56,22 +56,15 @@ class Archive:
         latent, heights = history.latent.clone(), torch.full_like(history.log_prior, -torch.inf)
         new = worked.clone()
         if self._known is not None:
-            places = find_rows(history.latent, self._known[0])
+            points, best, tops = self._known
+            places = find_rows(history.latent, points)
             old = places >= 0
-            latent[old], heights[old], new = (
-                self._known[1][places[old]],
-                self._known[2][places[old]],
-                worked & ~old,
-            )
+            latent[old], heights[old], new = best[places[old]], tops[places[old]], worked & ~old
         for rows in new.nonzero()[:, 0].split(chunk_rows(outputs.shape[1]) // 4) if new.any() else ():
-            latent[rows], heights[rows] = self._profiled(
-                outputs[rows], latent[rows], latent[heights.argmax()]
-            )
-        fresh = history.fresh
-        self._known, self.ground = (
-            (history.latent[fresh], latent[fresh], heights[fresh]),
-            Ground(latent, heights),
-        )
+            highest = latent[heights.argmax()]
+            latent[rows], heights[rows] = self._profiled(outputs[rows], latent[rows], highest)
+        fresh, self.ground = history.fresh, Ground(latent, heights)
+        self._known = history.latent[fresh], latent[fresh], heights[fresh]
         used = worked & fresh
         self.orderings = Orderings.proven(history)
         unexplained = self.orderings.allow(history.points) & ~history.log_likelihood.isfinite()
@@ -82,19 +75,13 @@ class Archive:
     def is_stochastic(self) -> bool:
         """Whether runs at all but the same point gave outputs that differ by far more than any slope."""
         latent = self.runs.latent[:, list(self.comparison.model_axes)]
-        gaps, nearest = (
-            torch.cdist(latent, latent, compute_mode="donot_use_mm_for_euclid_dist")
-            .fill_diagonal_(torch.inf)
-            .min(1)
-        )
-        changes, close = (
-            (self.runs.outputs - self.runs.outputs[nearest]).norm(dim=1),
-            gaps < _BESIDE * gaps.max(),
-        )
-        rates = changes / gaps
-        return bool(
-            close.any() and not close.all() and rates[close].median() > _STEEPER * rates[~close].median()
-        )
+        distances = torch.cdist(latent, latent, compute_mode="donot_use_mm_for_euclid_dist")
+        gaps, nearest = distances.fill_diagonal_(torch.inf).min(1)
+        rates = (self.runs.outputs - self.runs.outputs[nearest]).norm(dim=1) / gaps
+        close = gaps < _BESIDE * gaps.max()
+        if close.all() or not close.any():
+            return False
+        return bool(rates[close].median() > _STEEPER * rates[~close].median())
 
     def around_best(self) -> Frame:
         """A frame over the highest runs, for a proposal that does not say where the modes are."""

@@ -16,7 +16,7 @@ from torchis.settings import SETTINGS, Caution
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.climb import OutputClimb
-from torchis.surrogates.outputs.model import OutputModel
+from torchis.surrogates.outputs.model import OutputModel, few_runs
 from torchis.surrogates.outputs.newton import derivatives, stencil
 from torchis.values import bulk_depth
 
@@ -37,11 +37,9 @@ class OutputClimber(Climber):
         """The target has limited its model's parameters already."""
 
     def start_size(self, state: RunState) -> int:
-        return (
-            len(self._axes) + SETTINGS.extra_output_starts
-            if self._archive.is_usable
-            else super().start_size(state)
-        )
+        if not self._archive.is_usable:
+            return super().start_size(state)
+        return len(self._axes) + SETTINGS.extra_output_starts
 
     def check_size(self, state: RunState) -> int:
         if not self._archive.is_usable:
@@ -96,11 +94,8 @@ class OutputClimber(Climber):
         model.learn(runs, centre, torch.full_like(centre[self._axes], radius))
         peak = Ascent(model, state.target.prior).from_(centre, radius, None)
         sure = model.joint(peak.frame.centre[None])[1].sqrt() < SETTINGS.arrival_sd
-        near = (
-            peak.gain < bulk_depth(state.dim)
-            or model.origin.offsets(peak.frame.centre[None])[0, self._axes].norm()
-            < SETTINGS.long_step * radius
-        )
+        moved = model.origin.offsets(peak.frame.centre[None])[0, self._axes].norm()
+        near = peak.gain < bulk_depth(state.dim) or moved < SETTINGS.long_step * radius
         return Mode(peak.frame.flattened(()), peak.height) if sure and near else None
 
     def _global_model(self, best: Mode) -> OutputModel:
@@ -109,7 +104,7 @@ class OutputClimber(Climber):
         latent = runs.latent[:, self._axes]
         distance, rows = (latent - centre[self._axes]).norm(dim=1), []
         rows.append(distance.argmin())
-        for _ in range(min(len(latent), SETTINGS.least_runs * 2 * (len(self._axes) + 6)) - 1):
+        for _ in range(min(len(latent), few_runs(len(self._axes))) - 1):
             if distance.max() < SETTINGS.neighbourhood / 2:
                 break
             rows.append(distance.argmax())

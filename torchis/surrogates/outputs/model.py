@@ -1,9 +1,11 @@
 """The GP of a model's outputs around one place, and the log-likelihood that it gives."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -36,6 +38,11 @@ class Runs:
 
     def __getitem__(self, rows: Tensor) -> "Runs":
         return Runs(self.latent[rows], self.outputs[rows], self.heights[rows], self.failed)
+
+
+def few_runs(k: int) -> int:
+    """How many runs a quick model of `k` parameters takes at most."""
+    return 2 * SETTINGS.least_runs * (k + SETTINGS.spare_runs)
 
 
 class OutputModel(Part):
@@ -84,45 +91,22 @@ class OutputModel(Part):
         k, radius = len(self.axes), (offsets / extent).norm(dim=1)
         radius, rows = radius.sort()
         rim = max(float(radius[min(k + 1, len(radius) - 1)]), 1.0)
-        count = max(
-            int((radius < SETTINGS.output_reach * rim).sum()), SETTINGS.least_runs * (k + 3) * (2 - quick)
-        )
-        rows = rows[: min(count, SETTINGS.most_runs if not quick else SETTINGS.least_runs * 2 * (k + 6))]
-        near = runs[rows]
-        data = near, offsets[rows], extent * rim, radius[: len(rows)] / rim
-
+        least, most = SETTINGS.least_runs * (k + 3), few_runs(k)
+        least, most = (least, most) if quick else (2 * least, SETTINGS.most_runs)
+        rows = rows[: min(max(int((radius < SETTINGS.output_reach * rim).sum()), least), most)]
+        near, total = runs[rows], len(runs.heights)
+        fit = partial(self._fit, near, offsets[rows], extent * rim, radius[: len(rows)] / rim)
         self._learn_edge(near, extent * rim)
 
-        total, steps = len(runs.heights), SETTINGS.output_fit_steps
-        if total < SETTINGS.choice_growth * self._chosen_at:
-            refit = quick or total >= SETTINGS.refit_growth * self._fitted_at
-            self._fit(*data, steps=(SETTINGS.quick_fit_steps if quick else steps) * refit)
-            self._fitted_at = total if refit else self._fitted_at
-            return
-        can_log = bool((near.outputs > 0).all(0).any())
-        variants = [
-            (w, log)
-            for w in (False, True)[: 1 + (len(rows) > 3 * k and k > 1 and not quick)]
-            for log in (False, True)[: 1 + can_log]
-        ]
-        fits = []
-        for variant in variants:
-            if variant != self._variant:
-                self.regression = OutputRegression(k).to(centre)
-            self._variant = variant
-            self._fit(*data, steps=steps)
-            fits.append(
-                (
-                    float(self.held_out_error) * SETTINGS.variant_handicap ** sum(variant),
-                    variant,
-                    self.regression,
-                )
-            )
-            self.regression = copy.deepcopy(self.regression)
-        _, self._variant, self.regression = min(fits, key=lambda fit: fit[0])
-        self._chosen_at = self._fitted_at = total
-        if self._variant != variants[-1]:
-            self._fit(*data, steps=0)
+        if total >= SETTINGS.choice_growth * self._chosen_at:
+            can_whiten = not quick and k > 1 and len(rows) > SETTINGS.least_runs * k
+            self._choose_variant(fit, can_whiten, can_log=bool((near.outputs > 0).all(0).any()))
+            self._chosen_at = self._fitted_at = total
+        elif quick or total >= SETTINGS.refit_growth * self._fitted_at:
+            fit(SETTINGS.quick_fit_steps if quick else SETTINGS.output_fit_steps)
+            self._fitted_at = total
+        else:
+            fit(0)
 
     def inputs(self, offsets: Tensor) -> Tensor:
         """The GP's inputs, `(n, k)`, for offsets in the `origin`, `(n, d)`."""
@@ -143,10 +127,8 @@ class OutputModel(Part):
         """The log-likelihood of the outputs with these scores, `(n,)`."""
         if self._scorer is None or self._scorer[0] is not self.basis:  # New, moved or loaded.
             if self.logged.any():
-                self._scorer = (
-                    self.basis,
-                    _OfLogs(self.comparison, Components(self.offset, self.basis, self.errors), self.logged),
-                )
+                parts = Components(self.offset, self.basis, self.errors)
+                self._scorer = self.basis, _OfLogs(self.comparison, parts, self.logged)
             else:
                 self._scorer = self.basis, self.comparison.restricted(self.offset, self.basis)
         return self._scorer[1](scores, latent)
@@ -185,21 +167,31 @@ class OutputModel(Part):
     def effect(self, scores: Tensor, latent: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-likelihood, and the sd and mean drop that errors of this relative size, `(n,)`, give it."""
         moves = torch.cat([0 * self.errors[:1], self.errors, -self.errors])[:, None] * spread[:, None]
-        values = self.score((scores + moves).flatten(0, 1), latent.repeat(len(moves), 1)).reshape(
-            len(moves), -1
-        )
-        above, below = values[1:].chunk(2)
-        return (
-            values[0],
-            ((above - below) / 2).norm(dim=0),
-            (values[0] - (above + below) / 2).sum(0),
-        )
+        values = self.score((scores + moves).flatten(0, 1), latent.repeat(len(moves), 1))
+        centre, sides = values.reshape(len(moves), -1).tensor_split([1])
+        above, below = sides.chunk(2)
+        return centre[0], ((above - below) / 2).norm(dim=0), (centre - (above + below) / 2).sum(0)
 
     def get_extra_state(self) -> tuple[tuple[int, ...], ...]:
         return self._flat, self._periodic
 
     def set_extra_state(self, state: tuple[tuple[int, ...], tuple[int, ...]]) -> None:
         self._flat, self._periodic = state
+
+    def _choose_variant(self, fit: Callable[[int], None], can_whiten: bool, can_log: bool) -> None:
+        """Fit with and without whitened inputs and logs, and keep what best predicts held-out runs."""
+        variants, fits = list(itertools.product({False, can_whiten}, {False, can_log})), []
+        for variant in sorted(variants):
+            if variant != self._variant:
+                self.regression = OutputRegression(len(self.axes)).to(self.centre)
+            self._variant = variant
+            fit(SETTINGS.output_fit_steps)
+            error = float(self.held_out_error) * SETTINGS.variant_handicap ** sum(variant)
+            fits.append((error, variant, self.regression))
+            self.regression = copy.deepcopy(self.regression)
+        _, self._variant, self.regression = min(fits, key=lambda found: found[0])
+        if self._variant != max(variants):
+            fit(0)
 
     def _learn_edge(self, runs: Runs, extent: Tensor) -> None:
         unit = extent / (math.sqrt(len(extent)) + 2)  # About one sd.
@@ -219,9 +211,8 @@ class OutputModel(Part):
         inside = radius <= 1
         if whitened:
             high = runs.heights.argsort(descending=True)[: max(len(radius) // 2, 2 * k)]
-            metric = torch.linalg.inv_ex(
-                aligned_root(k * offsets[high].T @ offsets[high] / len(high))
-            ).inverse
+            root = aligned_root(k * offsets[high].T @ offsets[high] / len(high))
+            metric = torch.linalg.inv_ex(root).inverse
         logged = (runs.outputs > 0).all(0) & log
         outputs = runs.outputs.log().where(logged, runs.outputs) if log else runs.outputs
         noise = self.comparison.scale
@@ -252,17 +243,15 @@ class OutputModel(Part):
             torch.cat([scores[rows], scores[rows] - residuals[rows]]), runs.latent[rows].repeat(2, 1)
         )
         errors = both.reshape(2, -1).diff(dim=0).abs().nan_to_num(1e9, 1e9)
-        squares = torch.linalg.svdvals(
-            torch.nn.functional.normalize(standard[: SETTINGS.held_out_runs], eps=1e-300)
-        ).square()
+        directions = torch.nn.functional.normalize(standard[: SETTINGS.held_out_runs], eps=1e-300)
+        squares = torch.linalg.svdvals(directions).square()
+        rank = squares.sum().square() / squares.square().sum()  # The participation ratio.
+        change = scores[rows].norm(dim=1).mean().clamp_min(1e-300)
         self.keep(
             errors=torch.cat([main, others.sum(0, keepdim=True)]),
             held_out_error=(errors + SETTINGS.harmless_error).log().mean().exp(),
-            unexplained=residuals[rows].norm(dim=1).median()
-            / scores[rows].norm(dim=1).mean().clamp_min(1e-300),
-            whiteness=squares.sum().square()
-            / squares.square().sum()
-            * (1 / len(rows) + 1 / len(self.offset)),
+            unexplained=residuals[rows].norm(dim=1).median() / change,
+            whiteness=rank * (1 / len(rows) + 1 / len(self.offset)),
         )
 
 

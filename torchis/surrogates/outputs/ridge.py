@@ -29,7 +29,7 @@ class Ridge:
         model: That model, which must not learn while the chart is in use.
         frame: The Laplace approximation at the model's centre.
         coefficients: Of the GP, for the shift of the model's axes that its outputs stand for, `(n, k)`.
-        root: From the sds that this shift is in to those axes, `(k, k)`. Summed along the axes themselves, its
+        root: From the sds that this shift is in to those axes, `(k, k)`. Summed along the axes, its
             rounding errors would be wider than a thin ridge.
         level: That shift at the centre, `(k,)`.
         rest: What it lacks of the identity there, `(k, k)`: the share of each direction that the prior fixes.
@@ -90,9 +90,8 @@ class Ridge:
         local = self.local(latent)
         offsets, log_determinant = self._solve(local)
         # Where the map folds, Newton's method finds only one of the points that share an image.
-        same = ((offsets - self.frame.offsets(latent)) / self.frame.root.norm(dim=1)).abs().amax(
-            1
-        ) < 5 * _SOLVED
+        gaps = (offsets - self.frame.offsets(latent)) / self.frame.root.norm(dim=1)
+        same = gaps.abs().amax(1) < 5 * _SOLVED
         return local, (self.frame.log_jacobian(latent) + log_determinant).where(same, -torch.inf)
 
     @property
@@ -139,7 +138,6 @@ class Ridge:
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)
-            offsets[rows[:, None], axes] += steps / (steps / extent[rows]).abs().amax(
-                1, keepdim=True
-            ).clamp_min(1)
+            excess = (steps / extent[rows]).abs().amax(1, keepdim=True).clamp_min(1)
+            offsets[rows[:, None], axes] += steps / excess
         return offsets, log_determinant
