@@ -1,12 +1,15 @@
-"""The default method on every problem, and how honest its verdict is: `python -m benchmarks.robustness`."""
+"""The default method on every problem, and how honest its verdict is.
+
+Run `python -m benchmarks.robustness [SEEDS]`.
+"""
+
+import sys
 
 import numpy as np
 
 from benchmarks.problems import PROBLEMS, random_mixture
 from benchmarks.report import table, write_section
 from benchmarks.scoring import SOLVED, run_torchis
-
-SEEDS = range(3)
 
 
 def tally(runs):
@@ -20,9 +23,9 @@ def tally(runs):
     ]
 
 
-def main():
+def main(seeds):
     counts = ["Runs", "Solved", "Reliable", "Reliable, not solved", "Reliable, evidence within two errors"]
-    runs = {name: [run_torchis(problem, seed) for seed in SEEDS] for name, problem in PROBLEMS.items()}
+    runs = {name: [run_torchis(problem, seed) for seed in range(seeds)] for name, problem in PROBLEMS.items()}
     rows = [
         [
             name,
@@ -52,8 +55,9 @@ def main():
         f"""
 ## Hard posteriors
 
-`python -m benchmarks.robustness` runs `sample` at its defaults on the problems of `benchmarks/problems.py`,
-with seeds 0 to {SEEDS[-1]}, and with seed 0 at the other settings. The method was developed on these problems
+`python -m benchmarks.robustness {seeds}` runs `sample` at its defaults on the problems of
+`benchmarks/problems.py`, with {seeds} seed(s), and with one at the other settings.
+The method was developed on these problems
 among others, so expect new ones to go somewhat worse.
 A run is solved with {SOLVED}.
 gsKL is the symmetrised KL divergence of Gaussians with the two posteriors' moments.
@@ -68,4 +72,4 @@ Medians at the default budget:
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if sys.argv[1:] else 3)

@@ -179,7 +179,7 @@ class Settings:
     least_hope: float = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
     # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
     caution: Caution = Caution(swing=2.0, margin=1.2, untested=6.0, hope=3.0)
-    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.1, hope=2.0)
+    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.1, hope=0.0)
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     covered_weight: float = 10.0  # Times the mean weight of the draws: a point under it is among them.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
@@ -195,7 +195,7 @@ class Settings:
     tail_error_per_misfit: float = 0.04  # ...and a finer accuracy than the default asks for less.
     doubt_per_misfit: float = 1.5  # The emulator's own doubt is a bound, so it may exceed what is tolerable.
     many_dimensions: int = 10  # Past this, an error spreads over so many marginals that more is tolerated.
-    leniency_power: float = 0.6  # An error spread evenly would allow 0.5, and a GP's is rougher than that.
+    leniency_power: float = 2 / 3  # An error spread evenly would allow 0.5, and a GP's is rougher than that.
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.

@@ -278,3 +278,15 @@ def test_a_pyro_curve_fit_with_an_unknown_sd():
     exact = torchis.WeightedSamples.from_log_weights(inside, log_weights)
     moments = exact.mean, exact.cov.diagonal().sqrt(), exact.quantile([0.025, 0.975]).T
     check(result, Truth(special.logsumexp(log_weights) - np.log(len(x)), *map(np.asarray, moments)), 80)
+
+
+def test_the_chart_of_a_ridge_stays_as_it_was_while_the_emulator_learns_on():
+    target = torchis.ForwardTarget(
+        lambda x: np.array([x[1] - x[0] ** 2, x[0]]), [stats.norm(0, 3)] * 2, [0.0, 0.0], noise=[1e-3, 1.0]
+    )
+    loop = torchis.methods.default(target, budget=100, seed=0)
+    loop.run(callback=lambda loop: bool(loop.history.labelled("refine").any()))
+    chart, points = loop.surrogate.ridge(0), loop.history.latent[-3:]
+    before = chart.local(points)
+    assert loop.run().reliable
+    assert chart.local(points).equal(before)

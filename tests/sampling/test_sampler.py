@@ -9,6 +9,7 @@ from scipy import stats
 from torchis._random import Random
 from torchis.frame import Frame
 from torchis.sampling.adaptive import Sampler
+from torchis.sampling.triangular import Triangular
 
 WANTED = 5000
 each_seed = pytest.mark.parametrize("seed", range(2))
@@ -86,6 +87,29 @@ def test_both_the_neck_and_the_mouth_of_a_funnel_get_their_mass(seed):
     pool = drawn(funnel, Sampler.around([frame([0] * 3, [1] * 3)]), seed)
     for side in 1, -1:
         check_mass(pool, side * pool.latent[:, 0] > 1.96, 0.025)
+
+
+@each_seed
+def test_a_thin_arm_that_leaves_the_end_of_a_ridge_is_found(seed):
+    def with_arm(x):
+        body = normal(x[:, 0]) + normal(x[:, 1] - 0.3 * x[:, 0] ** 2, 0.5) + normal(x[:, 2])
+        arm = normal(x[:, 0] - 2.5, 0.1) + normal(x[:, 1] + 2, 3.0) + normal(x[:, 2], 0.5)
+        return (body + math.log(0.95)).logaddexp(arm + math.log(0.05))
+
+    pool = drawn(with_arm, Sampler.around([frame([0] * 3, [1, 0.7, 1])]), seed)
+    check_mass(pool, pool.latent[:, 1] < -3.5, 0.05 * stats.norm.cdf(-0.5))
+
+
+def test_the_triangular_map_standardises_a_bent_funnel_and_knows_its_jacobian():
+    z = Random(0).normal(3000, 3)
+    latent = torch.stack([z[:, 1] * z[:, 0].exp(), z[:, 0], z[:, 0] ** 2 + 0.01 * z[:, 2]], 1)
+    chart = Triangular.fitted(frame([0] * 3, [1] * 3), latent)
+    local, log_jacobian = chart.locate(latent)
+    exact = normal(z).sum(1) - z[:, 0] - math.log(0.01)
+    assert float((exact - normal(local).sum(1) - log_jacobian).mean()) == pytest.approx(0, abs=0.1)
+    torch.testing.assert_close(chart.place(local), (latent, log_jacobian))
+    slopes = torch.autograd.functional.jacobian(lambda x: chart.local(x[None])[0], latent[0])
+    assert float(slopes.slogdet().logabsdet) == pytest.approx(float(log_jacobian[0]))
 
 
 def test_modes_share_the_mass_whatever_their_widths():

@@ -68,7 +68,7 @@ class OutputClimber(Climber):
         folded, missed = bool((folds > SETTINGS.notable_fold).any()), _unexplained(model)
         if not (bent := missed > SETTINGS.bent_outputs) and not folded:
             # Where a climb cost less than the scattering, so little has been spent that more is affordable.
-            cheap = len(state.history) <= 2 * self.start_size(state)
+            cheap = len(state.history) <= 2 * self.start_size(state) and k <= SETTINGS.many_dimensions
             return Hint(sparse=cheap and missed > SETTINGS.straight_outputs)
         gaps = gaps_to_higher(rows, ground.latent[:, self._axes], ground.heights)
         high = ground.heights[rows] >= ground.heights[rows].quantile(SETTINGS.lowest_starts)

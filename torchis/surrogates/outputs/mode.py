@@ -1,6 +1,7 @@
 """The emulator of the outputs at one mode."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -60,7 +61,8 @@ class OutputMode(Part):
         self._peak = peak = ascent.from_(start, SETTINGS.output_reach * float(extent.norm()), last.root).frame
         # In many dimensions even a straight Laplace approximation is better than any shape fitted to draws.
         ridge, straight = Ridge.at(model, peak), peak if len(peak.centre) > SETTINGS.many_dimensions else None
-        self.ridge = ridge if ridge.bend > SETTINGS.notable_bend * math.sqrt(len(peak.centre)) else straight
+        bent = ridge.bend > SETTINGS.notable_bend * math.sqrt(len(peak.centre))
+        self.ridge = replace(ridge, model=model.snapshot()) if bent else straight
 
         centre, count = peak.centre[None], len(model.offset)
         _, slope, drop = model.effect(model.scores(centre), centre, model.regression.nugget.sqrt()[None])

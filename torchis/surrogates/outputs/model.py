@@ -108,6 +108,11 @@ class OutputModel(Part):
         else:
             fit(0)
 
+    def snapshot(self) -> "OutputModel":
+        """A copy that later learning leaves as it is. It shares the kept tensors, which never change."""
+        shared = (*self.buffers(), self.comparison, self._scorer)
+        return copy.deepcopy(self, {id(thing): thing for thing in shared})
+
     def inputs(self, offsets: Tensor) -> Tensor:
         """The GP's inputs, `(n, k)`, for offsets in the `origin`, `(n, d)`."""
         return offsets[:, self.axes] @ self.metric.T
