@@ -1,7 +1,7 @@
-"""Fitting simulators to data, beside PyVBMC and least squares: `python -m benchmarks.simulators [SEEDS]`."""
+"""Fitting simulators to data, beside PyVBMC and least squares: `python -m benchmarks.simulators`."""
 
+import argparse
 import logging
-import sys
 import time
 import warnings
 
@@ -51,13 +51,15 @@ def good_start(problem):
     return next(point for point in points if np.isfinite(problem.log_likelihood(point)))
 
 
-def measure(name, seeds):
+def measure(name, seeds, pyvbmc):
     problem = CALIBRATIONS[name]
     start = good_start(problem)  # This also pays for the reference before any clock starts.
     return {
         OUTPUTS: [run_outputs(problem, seed) for seed in range(seeds)],
         SCALAR: [run_scalar(problem, 0)],
-        PYVBMC: [] if name in TOO_SLOW_FOR_PYVBMC else [run_pyvbmc(problem, 0, plausible(problem))],
+        PYVBMC: [run_pyvbmc(problem, 0, plausible(problem))]
+        if pyvbmc and name not in TOO_SLOW_FOR_PYVBMC
+        else [],
         "Laplace, good start": [run_laplace(problem, start)],
         "Laplace, prior's median": [run_laplace(problem, [prior.median() for prior in problem.prior])],
     }
@@ -66,7 +68,8 @@ def measure(name, seeds):
 def totals(scores):
     rows = []
     for method in next(iter(scores.values())):
-        shared = [own for own in scores.values() if own[method]]
+        if not (shared := [own for own in scores.values() if own[method]]):
+            continue
         runs = [run for own in shared for run in own[method]]
         ratios = (
             float(stats.gmean([median(own[method], field) / median(own[OUTPUTS], field) for own in shared]))
@@ -128,21 +131,22 @@ def losses(scores):
     return "\n".join(lines) or "None."
 
 
-def report(scores, seeds):
+def report(scores, seeds, pyvbmc):
+    slow = " and ".join(f"`{name}`" for name in TOO_SLOW_FOR_PYVBMC)
+    peer = f"""gets a plausible range from one sd below the posterior mean to three above. It is left out of
+  {slow} to save time: it is slow in 20 dimensions and with noise."""
     text = f"""
-## Beside PyVBMC and least squares
+## Beside other methods
 
-`python -m benchmarks.simulators {seeds}`: every method at its defaults, in one process. torchis by outputs
-has {seeds} seed(s), and the rest have one. A run is solved with
+`python -m benchmarks.simulators --seeds {seeds}{"" if pyvbmc else " --no-pyvbmc"}`: every method at its
+defaults, in one process. torchis by outputs has {seeds} seed(s), and the rest have one. A run is solved with
 {SOLVED}.
 
 - **torchis** gets no start.
-- **PyVBMC** gets a plausible range from one sd below the posterior mean to three above. It is left out of
-  {" and ".join(f"`{name}`" for name in TOO_SLOW_FOR_PYVBMC)} to save time: it is slow in
-  20 dimensions and with noise.
+- **PyVBMC** {peer if pyvbmc else "is left out of this run."}
 - **Laplace** is Levenberg-Marquardt with a Gaussian at the mode, where the prior is standard normal. It
-  starts at a random point of that range, or at the prior's median. Its calls include finite differences, and
-  its nuisance parameters are free. It claims success whenever it finds a peak.
+  starts at a random point from one sd below the posterior mean to three above, or at the prior's median. Its
+  calls include finite differences, and its nuisance parameters are free. It claims success at any peak.
 
 Overhead is CPU time outside the simulator. Relative figures are geometric means, over the problems that a
 method ran, of its ratio to torchis by outputs.
@@ -160,15 +164,19 @@ Medians for each problem:
     write_section("calibrations.md", "simulators", text)
 
 
-def main(seeds):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--no-pyvbmc", dest="pyvbmc", action="store_false", help="it takes most of the time")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     scores = {}
     for name in CALIBRATIONS:
-        scores[name] = measure(name, seeds)
+        scores[name] = measure(name, options.seeds, options.pyvbmc)
         print(name, scores[name], flush=True)
-    report(scores, seeds)
+    report(scores, options.seeds, options.pyvbmc)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3)
+    main()

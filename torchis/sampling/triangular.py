@@ -47,7 +47,8 @@ class Triangular:
         terms, dim = quadratic_terms(points), len(centre)
         involves = quadratic_terms(1 - torch.ones_like(centre).diag()) == 0  # Axis by term.
         means, log_sds = terms.new_zeros(dim, terms.shape[1]), terms.new_zeros(dim, dim + 1)
-        left, order, gain = list(range(dim)), [], 0.0
+        order: list[int] = []
+        left, gain = list(range(dim)), 0.0
         while left:
             allowed = ~(involves[left] | involves[order].any(0))
             mean, log_sd, loss = _conditionals(terms, points[:, left].T, allowed, dim + 1)

@@ -56,6 +56,8 @@ class ForwardEmulator:
         True
     """
 
+    _width: int
+
     def __init__(self, runs: Any, *, neighbours: int | None = None, lengths: Any = None) -> None:
         self._build(runs, _model_width(runs), neighbours, lengths, None)
 
@@ -137,7 +139,7 @@ class ForwardEmulator:
         fitted: dict[str, Tensor] | None,
     ) -> None:
         points, self.outputs = read_runs(runs)
-        self._width: int = points.shape[1]
+        self._width = points.shape[1]
         self.points = points[:, :width]
         self.neighbours = None if neighbours is None else check_count("neighbours", neighbours)
         if not (len(points) and points.isfinite().all()):

@@ -40,6 +40,7 @@ class Refine:
 
     pool: Pool
     is_deep: bool
+    _leads: Tensor
 
     def __init__(
         self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
