@@ -54,7 +54,7 @@ def test_one_value_everywhere_is_searched_to_the_end_and_doubted(value):
 
 def test_a_peak_on_a_flat_floor_is_searched_for():
     def peak(x):
-        return np.maximum(12 + 16 * bowl(x - 2.5), 0)
+        return np.maximum(16 + 20 * bowl(x - 2.5), 0)  # So high that the floor adds nothing to the sds.
 
     Truth.on_grid(peak, BOX).check(sample(peak, BOX), reliable=False)
 
