@@ -12,13 +12,11 @@ class Caution:
     """How far an emulator's own doubt is believed.
 
     Attributes:
-        swing: The sds by which it may be off.
         margin: A factor on the error that it expects.
         untested: A further factor while a tail has had no call.
         hope: The sds by which it may be too low past the end of a ridge.
     """
 
-    swing: float
     margin: float
     untested: float
     hope: float
@@ -166,6 +164,7 @@ class Settings:
     scout_power: float = 0.5  # With a further square root, so that they reach well past the tails.
     largest_sd: float = 3.0  # Past this an sd means only "unknown".
     largest_error: float = 1.5  # Likewise for one forecast's error, so that one surprise does not rule.
+    tail_weight: float = 0.45  # An error of 0.55 throughout a tail moves its mass by about 1%.
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
     least_margin: float = 1.5  # A call this near the ridge's height tests its tail in any dimension.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
@@ -178,8 +177,8 @@ class Settings:
     end_candidates: int = 400  # Around the outermost call at each end.
     least_hope: float = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
     # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
-    caution: Caution = Caution(swing=2.0, margin=1.2, untested=6.0, hope=3.0)
-    output_caution: Caution = Caution(swing=1.0, margin=1.0, untested=1.1, hope=0.0)
+    caution: Caution = Caution(margin=1.1, untested=6.0, hope=3.0)
+    output_caution: Caution = Caution(margin=0.9, untested=1.1, hope=0.0)
     bar_per_failure: float = 1.4  # A failed check shows the emulator's doubt to be too low.
     covered_weight: float = 10.0  # Times the mean weight of the draws: a point under it is among them.
     inherited_leeway: float = 8.0  # Given calls may have passed a check already, which is cheap to try.
@@ -241,3 +240,4 @@ class Settings:
 
 
 SETTINGS = Settings()
+X: dict = dict(old=False, c=0.4, tails=True, b=1, lin=True, cap=2, a=0.9)

@@ -111,18 +111,19 @@ class NearlyLinear(gpytorch.kernels.Kernel):
         falls = _one_plus_squared_distance(x1 * rates, x2 * rates).reciprocal().square().square()
         return torch.addmm(falls + 1, plane**2 * x1, x2.mT)
 
-    def slopes(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> Tensor:
-        """The Jacobian of `self(x, nodes) @ coefficients`, for `(m, d)`, `(n, d)`, `(n, r)`: `(m, r, d)`."""
+    def linearised(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """`self(x, nodes) @ coefficients` and its Jacobian, `(m, r, d)`, for `(m, d)`, `(n, d)`, `(n, r)`."""
         plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
-        pulls = _one_plus_squared_distance(x * rates, nodes * rates).pow_(-self._POWER - 1)
+        pulls = _one_plus_squared_distance(x * rates, nodes * rates).reciprocal_()
+        falls, tilt = pulls.square().square_(), plane**2 * coefficients.T @ nodes
+        pulls *= falls
         if len(x) > coefficients.shape[1]:
-            moments = (pulls @ (coefficients[:, :, None] * nodes[:, None]).flatten(1)).unflatten(
-                1, (-1, x.shape[1])
-            )
+            moments = pulls @ (coefficients[:, :, None] * nodes[:, None]).flatten(1)
         else:
             moments = (pulls[:, None] * coefficients.T) @ nodes
-        towards = moments - (pulls @ coefficients)[:, :, None] * x[:, None]
-        return plane**2 * coefficients.T @ nodes + 2 * self._POWER * rates.square() * towards
+        towards = moments.view(len(x), *tilt.shape) - (pulls @ coefficients)[:, :, None] * x[:, None]
+        values = falls @ coefficients + coefficients.sum(0) + x @ tilt.T
+        return values, tilt + 2 * self._POWER * rates.square() * towards
 
     def _rates(self) -> Tensor:
         return 1 / (math.sqrt(2 * self._POWER) * self.lengths)

@@ -43,10 +43,10 @@ class OutputRegression(ExactRegression):
         squares = squares.clamp_min(1e-300)
         return n / 2 * squares.log(), n / squares
 
-    def slopes(self, inputs: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """The Jacobian of the mean, `(m, r, d)`, or of that which other `coefficients`, `(n, r)`, give."""
+    def linearised(self, inputs: Tensor, coefficients: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The `mean` with these arguments, `(m, r)`, and its Jacobian, `(m, r, d)`."""
         coefficients = self.coefficients if coefficients is None else coefficients
-        return self.covar_module.slopes(inputs, self.inputs, coefficients)
+        return self.covar_module.linearised(inputs, self.inputs, coefficients)
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,12 +112,3 @@ class Pool:
         rows = rows[:-1][chances[rows[:-1]] > 0]
         kept = (chances[rows] / priorities[-1]).clamp_max(1)
         return replace(self[rows], log_volume=self.log_volume[rows] - kept.log())
-
-    def divergence(self, other: "Pool") -> float:
-        """The Jeffreys divergence of the Gaussians with the two pools' moments."""
-        a, b = (WeightedSamples(pool.latent, pool.weights) for pool in (self, other))
-        gap, first, second = a.mean - b.mean, a.cov, b.cov
-        pairs = (first, second), (second, first)
-        traces = sum(torch.linalg.solve_ex(p, q + gap.outer(gap)).result.trace() for p, q in pairs)
-        divergence = float(traces) / 2 - len(gap)
-        return max(divergence, 0.0) if math.isfinite(divergence) else math.inf

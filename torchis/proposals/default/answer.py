@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis.parts import RunState
-from torchis.proposals.default.check import Outcome
+from torchis.proposals.default.check import Outcome, misfit
 from torchis.proposals.default.modes import count_modes
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, mass_sds
@@ -25,7 +25,7 @@ class Answer:
         pool: Draws from it.
         samples: The same in the user's parameters.
         log_evidence: With its standard `error`.
-        move: How far its moments have moved since the check, on the scale of an error in log-density.
+        move: The misfit between it and the emulator that was checked.
         shift: The same for its log evidence, and by how much that is more than chance allows, `excess_shift`.
         tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
         interval_errors: Those of the ends, `(D, 2)`.
@@ -68,7 +68,7 @@ class Answer:
             after = before.reweighted(density)
             beyond = beyond_ends(points, pool.weights, state.target.prior.roughly_from_latent(before.latent))
             tail_errors = tail_errors.hypot((after.weights - before.weights) @ beyond)
-            move = math.sqrt(before.divergence(after)) / leniency(state.dim)
+            move = misfit(before.weights, after.weights) / leniency(state.dim)
             # The new draws may also have found mass where the old ones had none.
             shift = abs(pool.log_evidence - outcome.log_evidence)
             chance = 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)

@@ -24,8 +24,7 @@ class Outcome:
     Attributes:
         log_evidence: The emulator's, times the ratio of the true weight to the expected one.
         error: The standard error of that ratio's log.
-        misfit: Twice the Hellinger distance between emulator and truth: for small errors, the sd of the
-            emulator's error in log-density, under the posterior. It is divided by the `leniency`.
+        misfit: That of the emulator to the truth, divided by the `leniency`.
         size: How many distinct points were evaluated.
         heavy_tailed: Whether a few of them carry most of the true weight.
         label: The name of their stage.
@@ -106,11 +105,10 @@ class Check(Draws):
         expected = (predicted - drawn.log_proposal).softmax(0)
         found = (expected.log() + errors).softmax(0).nan_to_num(0.0)
         inflation = math.sqrt(len(drawn) / max(len(drawn) - 3, 1))  # Student's, for so few points.
-        misfit = 2 * float((found.sqrt() - expected.sqrt()).norm()) if found.any() else math.inf
         return Outcome(
             log_evidence=self.pool.log_evidence + float((expected.log() + errors).logsumexp(0)),
             error=inflation * float((found - expected).norm()),
-            misfit=math.hypot(misfit, self._unseen) / leniency(drawn.latent.shape[1]),
+            misfit=math.hypot(misfit(expected, found), self._unseen) / leniency(drawn.latent.shape[1]),
             size=int(drawn.fresh.sum()),
             heavy_tailed=heavy_tailed(found),
             label=self.stage.label,
@@ -158,6 +156,11 @@ class Exact(Draws):
         size = weighed_size(drawn)
         efficiency = max(size / len(drawn), SETTINGS.least_efficiency) if self.size else 1.0
         return int(min(max(math.ceil((self._wanted - size) / efficiency), 0), state.remaining))
+
+
+def misfit(expected: Tensor, found: Tensor) -> float:
+    """Twice the Hellinger distance of two sets of weights, `(n,)`: nearly the sd of a small error in their logs."""
+    return 2 * float((found.sqrt() - expected.sqrt()).norm()) if found.any() else math.inf
 
 
 def next_label(kind: str, state: RunState) -> str:

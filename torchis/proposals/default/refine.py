@@ -1,7 +1,6 @@
 """The second stage: improve the emulator where the posterior lies."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,11 +15,11 @@ from torchis.proposals.default.modes import Refined, flat_axes, piled_axes, refi
 from torchis.proposals.default.noise import NoiseProbe
 from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
-from torchis.proposals.default.tails import untested_tails
+from torchis.proposals.default.tails import TAIL, beyond_ends, untested_tails
 from torchis.proposals.default.tally import Tally
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
+from torchis.settings import SETTINGS, X
 from torchis.surrogates import Surrogate
 from torchis.values import absurd, bulk_depth, full_depth, leniency, penalised, possible
 
@@ -87,7 +86,7 @@ class Refine:
             self._assess(state)
 
     def batch_size(self, state: RunState) -> int:
-        return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
+        return max(3, int(X['b']*state.dim), int(SETTINGS.refine_growth * len(state.history)))
 
     def propose(self, n: int, state: RunState) -> Batch:
         """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""
@@ -169,9 +168,8 @@ class Refine:
         errors, spreads = self._recent_errors(state)
         self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
         self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
-        sway = _sway(self._scouts, caution.swing * self._sd)
+        sway = _sway(self._scouts, self._sd) / leniency(state.dim)
         self.own_doubt = caution.margin * self.overconfidence * sway
-        self.own_doubt /= caution.swing * leniency(state.dim)
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_doubt = _root_mean_square(errors)
 
@@ -214,12 +212,12 @@ def _has_absurd(history: History) -> bool:
     return bool(absurd(history, history.log_density.isfinite() & ~penalised(history)).any())
 
 
-def _sway(scouts: Pool, errors: Tensor) -> float:
-    """How far these errors in log-density, `(n,)`, could move the log evidence or the moments."""
-    # Mass may hide in the tails, or be falsely there.
-    high, low = (replace(scouts, log_density=scouts.log_density + side * errors) for side in (1, -1))
-    few = scouts.latent.shape[1] <= SETTINGS.many_dimensions  # So few draws give no more moments.
-    return max(high.log_evidence - scouts.log_evidence, high.divergence(low) ** 0.5 / 2 if few else 0)
+def _sway(scouts: Pool, sd: Tensor) -> float:
+    """The error in log-density that these sds, `(n,)`, stand for: overall, or in the least known tail."""
+    weights, sd = scouts.weights, sd.clamp_max(SETTINGS.largest_error)
+    tails = beyond_ends(scouts.latent, weights, scouts.latent)
+    in_tails = (weights * sd) @ tails / (weights @ tails).clamp_min(TAIL)
+    return max(float(weights @ sd.square()) ** 0.5, SETTINGS.tail_weight * float(in_tails.max()))
 
 
 def _root_mean_square(values: Tensor) -> float:

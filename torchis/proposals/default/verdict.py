@@ -49,8 +49,8 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
     doubts = []
     if answer.move > tolerance or answer.excess_shift > 0:
         reason = (
-            f"Since its check the emulator has moved by {answer.move:.2g} sd, and by {answer.shift:.2g} "
-            "in log evidence."
+            f"Since its check the emulator has moved by {answer.move:.2g} in log-density, and by "
+            f"{answer.shift:.2g} in log evidence."
         )
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
     if outcome and outcome.rebuilt:  # Its tails were its own emulator's to judge, and are not paid for again.

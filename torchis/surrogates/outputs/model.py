@@ -123,7 +123,7 @@ class OutputModel(Part):
 
     def slopes(self, offsets: Tensor) -> Tensor:
         """The Jacobian of the scores at one point's offsets, `(d,)`: shape `(r, d)`."""
-        slopes = self.regression.slopes(self.inputs(offsets[None]))[0] @ self.metric
+        slopes = self.regression.linearised(self.inputs(offsets[None]))[1][0] @ self.metric
         return slopes.new_zeros(len(slopes), len(offsets)).index_copy(
             1, slopes.new_tensor(self.axes).long(), slopes
         )

@@ -7,6 +7,7 @@ linearised model would have to be to fit the data as the real one does there.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torchis.surrogates.outputs.model import OutputModel
 
 _NEWTON_STEPS, _FREE_STEPS = 10, 5
 _SOLVED = 0.02  # In sds.
-_CHUNK_ENTRIES = 2**21
+_CHUNK_ENTRIES = 2**18
 _STEP, _SCORE_STEP = 0.05, 1e-3  # Of the differences, in sds.
 
 
@@ -99,12 +100,14 @@ class Ridge:
         """The chart ends here, so that the many points far off the ridge need no solving."""
         return SETTINGS.ridge_rim + math.sqrt(len(self.frame.centre))
 
-    def _inputs(self, offsets: Tensor) -> Tensor:
-        return self.model.inputs(offsets + self.model.origin.offsets(self.frame.centre[None]))
+    @cached_property
+    def _centre(self) -> Tensor:
+        return self.model.origin.offsets(self.frame.centre[None])
 
-    def _straightened(self, offsets: Tensor) -> Tensor:
+    def _straightened(self, offsets: Tensor, shift: Tensor | None = None) -> Tensor:
         axes, straight = self.model.axes, offsets.clone()
-        shift = self.model.regression.mean(self._inputs(offsets), self.coefficients)
+        if shift is None:
+            shift = self.model.regression.mean(self.model.inputs(offsets + self._centre), self.coefficients)
         straight[:, axes] = (shift - self.level) @ self.root.T + offsets[:, axes] @ self.rest.T
         return straight
 
@@ -127,14 +130,17 @@ class Ridge:
         for step in range(most_steps):
             if not len(rows):
                 break
-            gap = goal[rows] - self._straightened(offsets[rows])
+            here = offsets[rows]
+            shift, slopes = model.regression.linearised(model.inputs(here + self._centre), self.coefficients)
+            gap = goal[rows] - self._straightened(here, shift)
             size = (gap @ self.frame.inverse.T).norm(dim=1)
             # A point that is no nearer after its first few steps is lost in a fold.
-            kept = (size < last[rows]) | (step < _FREE_STEPS)
-            rows, gap, size = rows[kept], gap[kept], size[kept]
+            kept = ((size < last[rows]) | (step < _FREE_STEPS)).nonzero()[:, 0]
+            rows, gap, size, slopes = rows[kept], gap[kept], size[kept], slopes[kept]
             last[rows], done = size, size < _SOLVED
-            slopes = model.regression.slopes(self._inputs(offsets[rows]), self.coefficients) @ model.metric
-            factors, pivots, _ = torch.linalg.lu_factor_ex(self.root @ slopes + self.rest)
+            # Products of whole stacks, since many small ones are far slower.
+            jacobians = ((slopes @ model.metric).mT @ self.root.T).mT + self.rest
+            factors, pivots, _ = torch.linalg.lu_factor_ex(jacobians)
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]
             steps = steps.nan_to_num(0, 0, 0)
