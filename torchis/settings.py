@@ -27,13 +27,12 @@ class Settings:
     # Scattering
 
     extra_starts: int = 12  # Beyond d: enough that a few can disagree with the rest.
-    inner_shell: float = 1.7  # Half of the points are drawn in to this radius, where modes most often lie.
     scatter_per_mode: float = 1.0  # Two modes make a third likely, so each buys as many points again.
     scatter_share: float = 0.3  # Of the budget, at most: the climbs need the rest.
 
     # The search for modes
 
-    search_share: float = 0.4  # Of the budget, after which no climb begins until a check has passed.
+    search_share: float = 0.5  # Of the budget, after which no climb begins until a check has passed.
     chase_share: float = 0.1  # This much later, a climb that trails is given up.
     exhaustive_effort: float = 3.0  # With `accuracy=0` the calls will be spent anyway.
     first_radius: float = 0.5  # Times √d: the first climb may have to cross the prior.
@@ -44,8 +43,6 @@ class Settings:
     momentum_ahead: float = 3.0  # Steps of its last gain that a climb is expected to make yet.
     slope_reach: float = 2.0  # In full radii. Farther out a mode's Gaussian says too little.
     slope_share: float = 0.5  # Of the Gaussian's drop: a point on another mode's slope has dropped less.
-    long_climb: int = 3  # Times d + 1: the calls in which a climb would have found a Gaussian's top.
-    closed_in: float = 0.3  # Of its first distance from a mode. Few other basins fit into what is left.
     patience: tuple[float, float] = (16, 3.5)  # Fruitless calls, a + b d²: about two climbs' worth.
     calls_per_climb: float = 0.7  # Times d: with more out at once, one climb wastes them.
     first_climbs: int = 3  # Side by side before any mode is known: what rugged ground would take anyway.
@@ -78,7 +75,7 @@ class Settings:
     reshaping_rate: float = 0.6  # For each d + 1 calls: one fit's curvature is too noisy to adopt whole.
     most_stretch: float = 10.0  # Of one axis against another in one step, for the same reason.
     inner_scale: float = 0.38  # Of the spare calls of a large batch.
-    room_to_bound: float = 2.5  # The longest step that a climb tries.
+    room_to_bound: float = 2.5  # The longest step that a climb tries. One that lands on a bound sticks there.
     borrowed_radius: float = 1.5  # Other stages' points this near cannot mislead.
     clear_shape: float = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.
     smallest_region: float = 1e-7  # In the prior's sds. Below it, only rounding and noise are left.
@@ -96,7 +93,7 @@ class Settings:
 
     # The GP of each mode
 
-    mode_fit_steps: tuple[int, int] = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
+    mode_fit_steps: tuple[int, int] = (30, 20)  # Of L-BFGS: at first, and then from the last fit.
     fit_tolerance: float = 0.1  # In the log marginal likelihood. A smaller gain changes no prediction.
     refit_growth: float = 1.12  # Fewer new points hardly move the hyperparameters.
     most_fitted: int = 500  # Points that a fit sees, as its cost is their cube.
@@ -139,9 +136,10 @@ class Settings:
     arrival_sd: float = 2.0  # Of the log-density around the peak: refining does the rest.
     bent_outputs: float = 0.25  # A GP over the prior that misses by less can be trusted to show folds.
     straight_outputs: float = 0.04  # One that misses by less leaves no room for a fold between its runs.
-    notable_fold: float = 1.08  # Beyond that GP's own error.
+    least_slope: float = 0.015  # Of the steepest: that GP cannot tell the sign of a gentler one...
+    slope_per_miss: float = 0.3  # ...nor of one this far below its own error.
     tested_directions: int = 6  # Beyond k, in the test of fit.
-    poor_fit_returns: int = 7  # They find a basin that draws a third of the climbs 19 times in 20.
+    poor_fit_returns: int = 10  # They find a basin that draws a quarter of the climbs 19 times in 20.
     output_restart_radius: float = 0.3  # Times √k.
     output_patience: int = 10  # Times k + 1: the calls of a long climb.
 
@@ -164,7 +162,7 @@ class Settings:
     scout_power: float = 0.5  # With a further square root, so that they reach well past the tails.
     largest_sd: float = 3.0  # Past this an sd means only "unknown".
     largest_error: float = 1.5  # Likewise for one forecast's error, so that one surprise does not rule.
-    tail_weight: float = 0.45  # An error of 0.55 throughout a tail moves its mass by about 1%.
+    tail_weight: float = 0.45  # An error of 0.5 throughout a tail moves its mass by about 1%.
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
     least_margin: float = 1.5  # A call this near the ridge's height tests its tail in any dimension.
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
@@ -240,4 +238,4 @@ class Settings:
 
 
 SETTINGS = Settings()
-X: dict = dict(old=False, c=0.4, tails=True, b=1, lin=True, cap=2, a=0.9)
+X: dict = dict(own=1, h=0, pk=1, fr=1, ms=.5, ori=0, old=False, c=0.4, tails=True, b=1, lin=True, cap=2, a=0.9)

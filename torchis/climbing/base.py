@@ -123,10 +123,7 @@ class Climb(ABC):
         centre, dim = self.region.centre, len(self.start)
         if self.height + SETTINGS.momentum_ahead * self.momentum > mode.height + 1 + dim / 4:
             return False
-        first, now = mode.frame.offsets(torch.stack([self.start, centre])).norm(dim=1)
-        # The last stretch of a curved valley costs the most calls and tells the least.
-        closed_in = self.calls > SETTINGS.long_climb * (dim + 1) and now < SETTINGS.closed_in * first
-        return bool(closed_in) or mode.holds(centre, self.height) or mode.explains(centre, self.height)
+        return mode.holds(centre, self.height) or mode.explains(centre, self.height)
 
     def pending(self, state: RunState) -> Tensor:
         """Its points that are still out, `(k, d)`."""

@@ -119,7 +119,7 @@ def _excess(expected: Tensor, found: Tensor, ceiling: Tensor) -> Tensor:
 def _is_one_quadratic(frame: Frame, latent: Tensor, values: Tensor, state: RunState) -> bool:
     """Whether one quadratic, with points to spare, fits every value to within a few percent of its drop."""
     terms = quadratic_terms(frame.flattened(state.target.prior.flat_axes).local(latent))
-    if len(values) < terms.shape[1] + state.dim + SETTINGS.least_check_size:
+    if len(values) < terms.shape[1] + SETTINGS.least_check_size:
         return False
     values = _on_flat_axes(latent, values, state)
     scale = values.max() - values + bulk_depth(state.dim)

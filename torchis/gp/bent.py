@@ -1,14 +1,21 @@
 """The GP of the log-density around one mode."""
 
+import math
+
 import gpytorch
 import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64
+from torchis.settings import X
+from torchis.gp.kernels import DriftingQuadratic, register_standard
 from torchis.gp.warped import WarpedRegression
 
 _TYPICAL_BEND = 0.15  # For each sd along an axis.
-_BENT_RANGE = 6.0  # In sds. The bend fades beyond, where its series would turn back.
+_SOFT_POLE = 0.2  # As a share of its distance: a log turns linear this near its pole, and goes on beyond it.
+_LEAST_RATE = 1e-5  # Of a bend, whose formula would divide zero by zero.
+_TYPICAL_TAPER = 0.05  # For each sd: that of a noise level which 200 data fix.
+_TAPERED_RANGE = 6.0  # In sds. A funnel stops narrowing beyond, or far points would overflow.
 _TYPICAL_KNEE = 7.0  # In bulks: far enough that a Gaussian stays a quadratic where its mass is.
 _DEEP_NOISE = 0.03  # For each unit of depth past the bulk.
 _KNEE_PER_VARIANCE = 40.0  # Compressing noisy values would bias their mean.
@@ -16,10 +23,10 @@ _TOP_POINTS = 10  # Whose declared noise is the mode's.
 
 
 class BentRegression(WarpedRegression):
-    """A warped GP in which each parameter's axis has a learned bend.
+    """A warped GP in which each parameter has a learned bend of its own axis, and tapers the others.
 
-    The bend is the start of the series for `(exp(b x) - 1) / b`. It finds the scale, between a parameter and
-    its log, on which ridges are straight and the mode is symmetric. Noise is learned too: an even part, and a
+    The bend finds the scale, between a parameter and the log of its distance from some pole, on which ridges
+    are straight. The taper evens out a funnel, as a noise level makes. Noise is learned too: an even part, and a
     part that grows with depth, so that deep points move the fit only where they agree with the high ones.
 
     Args:
@@ -30,6 +37,8 @@ class BentRegression(WarpedRegression):
         bulk: The drop past which the other part grows.
     """
 
+    bends: Tensor
+    tapers: Tensor
     declared_variance: Tensor
     axes: Tensor
     inverse_axes: Tensor
@@ -38,26 +47,26 @@ class BentRegression(WarpedRegression):
         self, kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean, dim: int, noise: float, bulk: float
     ) -> None:
         super().__init__(kernel, mean, [(_TYPICAL_KNEE * bulk, 2.0), (noise, 2.0), (_DEEP_NOISE, 2.0)])
-        self.bulk, zeros = bulk, as_float64([0.0] * dim)
-        self.bends = torch.nn.Parameter(zeros.clone())
-        self.register_prior(
-            "bends_prior", gpytorch.priors.NormalPrior(zeros, zeros + 1, validate_args=False), "bends"
-        )
-        self.register_buffer("declared_variance", zeros.sum())
-        self.set_axes((zeros + 1).diag())
+        self.bulk, ones = bulk, as_float64([1.0] * dim)
+        register_standard(self, "bends", dim)
+        register_standard(self, "tapers", dim)
+        self.register_buffer("declared_variance", 0 * ones[0])
+        self.set_axes(ones.diag())
 
     def set_axes(self, root: Tensor) -> None:
         """Say how the inputs map to the parameters, `(d, d)`: it is the parameters' own axes that bend."""
         axes = root / root.norm(dim=1, keepdim=True)
         self.register_buffer("axes", axes)
         self.register_buffer("inverse_axes", torch.linalg.inv_ex(axes).inverse)
+        if isinstance(self.covar_module, DriftingQuadratic):
+            self.covar_module.orient(root)
 
     def embed(self, inputs: Tensor) -> Tensor:
         along = inputs @ self.axes.T
         # Across a thin ridge a slight bend goes a long way.
-        rates = _TYPICAL_BEND * _BENT_RANGE * self.inverse_axes.norm(dim=0).rsqrt()
-        bend = (self.bends * rates) * (along / _BENT_RANGE).tanh()
-        return (along * (1 + bend * (0.5 + bend / 6))) @ self.inverse_axes.T
+        rates = _TYPICAL_BEND * self.bends * self.inverse_axes.norm(dim=0).rsqrt()
+        tapers = _TYPICAL_TAPER * _TAPERED_RANGE * self.tapers * (along / _TAPERED_RANGE).tanh()
+        return _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - X["own"]*tapers).exp()
 
     def observe(self, targets: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         self.declared_variance = noise[targets.argsort()[:_TOP_POINTS]].sum() / _TOP_POINTS
@@ -72,3 +81,10 @@ class BentRegression(WarpedRegression):
         _, even, growth = self.logs.exp()
         past_bulk = knee * (stretch - torch.log1p(self.bulk / knee)).relu()
         return (even * (-stretch).exp()).square() + (growth * past_bulk).square()
+
+
+def _softened_log(values: Tensor, rates: Tensor) -> Tensor:
+    """`log(1 + rate x) / rate` by way of `asinh`, which has no pole: `(n, d)` and `(d,)` to `(n, d)`."""
+    rates = rates + _LEAST_RATE * torch.ones_like(rates).copysign(rates.detach())
+    logs = ((1 + rates * values) / _SOFT_POLE).asinh() - math.asinh(1 / _SOFT_POLE)
+    return logs * (math.hypot(1, _SOFT_POLE) / rates)

@@ -214,10 +214,12 @@ def _has_absurd(history: History) -> bool:
 
 def _sway(scouts: Pool, sd: Tensor) -> float:
     """The error in log-density that these sds, `(n,)`, stand for: overall, or in the least known tail."""
-    weights, sd = scouts.weights, sd.clamp_max(SETTINGS.largest_error)
+    weights = scouts.weights
     tails = beyond_ends(scouts.latent, weights, scouts.latent)
-    in_tails = (weights * sd) @ tails / (weights @ tails).clamp_min(TAIL)
-    return max(float(weights @ sd.square()) ** 0.5, SETTINGS.tail_weight * float(in_tails.max()))
+    # Half the width of each density's interval, since a doubtful tail may hide many times its mass.
+    at_stake = (weights * sd.sinh()) @ tails / (weights @ tails).clamp_min(TAIL)
+    overall = float(weights @ sd.clamp_max(SETTINGS.largest_error).square()) ** 0.5
+    return max(overall, SETTINGS.tail_weight * float(at_stake.max()))
 
 
 def _root_mean_square(values: Tensor) -> float:

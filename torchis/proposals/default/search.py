@@ -83,7 +83,7 @@ class Search:
         if not ground.heights.isfinite().any() or is_flat(state.history):
             return
         if self.noise.adapt(state):
-            self.tally.forget_modes()  # The climbs so far took noise for slope.
+            self.tally.modes = []  # The climbs so far took noise for slope.
             self._climbs = []
         if self._is_out_of_calls(state):
             self.stop(state)
@@ -116,7 +116,7 @@ class Search:
                 self._climbs.append(self.climber.climb(label, region, height, alone=number > 1))
             else:
                 # One that ended short of a mode had been seen to head for a known one.
-                self.tally.end(label, mode or next(iter(self.tally.heavy()), None), int(own.sum()))
+                self.tally.end(mode or next(iter(self.tally.heavy()), None), int(own.sum()))
         self.noise.adapt(state)
         if self.tally.modes and history.labelled(REFINE.label).any():
             searched = sum(label.startswith(CLIMB) for label in labels) + num_scattered(ground, state)
@@ -192,7 +192,7 @@ class Search:
 
     def _scatter_size(self, state: RunState) -> int:
         """Where there are two modes there may well be more, so each further one buys more points."""
-        others = 0 if self.tally.rugged else max(min(self._separate - 1, 2), self.tally.sparse)
+        others = max(0 if self.tally.rugged else min(self._separate - 1, 2), self.tally.sparse)
         size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
         room = SETTINGS.scatter_share * self._budget(state).total
         return max(int(min(size, room)), self.climber.start_size(state))
@@ -204,7 +204,7 @@ class Search:
         spent = self._budget(state).spent_share
         if climb.arrived:
             self._end(climb, climb.mode())
-        elif (joined := self._joined(climb, ground, state)) is not None:
+        elif (joined := self._joined(climb)) is not None:
             self._end(climb, joined)
         elif self._trails(climb) and (spent > self._share + SETTINGS.chase_share or self._is_in_vain()):
             self._end(climb, None)
@@ -282,19 +282,17 @@ class Search:
         self._climbs[-1].advance(ground, state, self.noise.sd, self.tally.top)
         self.active = True
 
-    def _joined(self, climb: Climb, ground: Ground, state: RunState) -> Mode | None:
-        """The mode that this climb is now sure to reach, if it has met one, its draws or a path to it."""
+    def _joined(self, climb: Climb) -> Mode | None:
+        """The mode that this climb is now sure to reach, if it has met one or its draws."""
         if mode := next(filter(climb.heads_for, self.tally.modes), None):
             return mode
         if self.tally.modes and self._is_covered(centre := climb.region.centre, climb.height):
             return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre[None]).norm()))
-        ahead = (ground.heights > climb.height) & climb.beside(ground.latent, SETTINGS.long_step)
-        paths = self.tally.paths.items()
-        return next((mode for label, mode in paths if (ahead & state.history.labelled(label)).any()), None)
+        return None
 
     def _end(self, climb: Climb, mode: Mode | None) -> None:
         self._climbs.remove(climb)
-        self.tally.end(climb.stage.label, mode, climb.calls)
+        self.tally.end(mode, climb.calls)
 
     @staticmethod
     def _ball(centre: Tensor, size: Tensor | float, state: RunState) -> Frame:

@@ -1,7 +1,5 @@
 """The points that are scattered over the prior, for climbs to start from."""
 
-import math
-
 import torch
 
 from torchis.climbing.base import START, Ground
@@ -18,8 +16,6 @@ def scatter(n: int, guess: Frame | None, state: RunState) -> Batch:
     strata = torch.stack([random.permutation(n) for _ in range(state.dim)], 1)
     latent = torch.special.ndtri(((strata + random.uniform(n, state.dim)) / n).clamp_min(1e-12))
     index = torch.arange(made, made + n, device=state.device)
-    # In many dimensions prior draws all lie on a far shell, so every other one is drawn in.
-    latent[index % 2 == 1] *= min(1, SETTINGS.inner_shell / math.sqrt(state.dim))
     latent[index == 0] = 0
     if guess is not None:
         latent[index % 3 == 0] = guess.latent(latent[index % 3 == 0])

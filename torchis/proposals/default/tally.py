@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from torchis.climbing.base import Hint, Mode
+from torchis.proposals.default.modes import count_separate
 from torchis.settings import SETTINGS
 from torchis.values import bulk_depth
 
@@ -34,7 +35,6 @@ class Tally:
     inherited: bool = False
     returns_wanted: int = 0
     late_climbs: int = 0
-    _ends: dict[str, int] = field(default_factory=dict)  # The index of the mode that each climb led to.
     _patience: float = math.inf
     _fruitless_calls: int = 0  # Spent on climbs since the last high mode was found.
     _later_calls: int = 0  # Spent on all climbs but the first.
@@ -42,11 +42,6 @@ class Tally:
     @property
     def top(self) -> float:
         return max((mode.height for mode in self.modes), default=-math.inf)
-
-    @property
-    def paths(self) -> dict[str, Mode]:
-        """The mode that each finished climb led to, by its label."""
-        return {label: self.modes[index] for label, index in self._ends.items()}
 
     @property
     def settled(self) -> bool:
@@ -57,13 +52,13 @@ class Tally:
         # the share of climbs that found a mode of their own is the chance that the next would too.
         once = sum(mode.visits == 1 for mode in self.modes)
         rivals = [mode for mode in self.modes if not self._is_beside_best(mode)]
-        open_ended = once > 1 and bool(rivals) and once > SETTINGS.most_novelty * len(self._ends)
+        open_ended = once > 1 and bool(rivals) and once > SETTINGS.most_novelty * self._arrivals
         return not open_ended and self._later_calls >= SETTINGS.fair_try * (len(self.starts[0]) + 1)
 
     @property
     def smallest_basin(self) -> float:
         """The share of the prior that a basin must fill for nine such searches in ten to find it."""
-        trials = max(len(self._ends), 1) if self.rugged else max(self.scattered, 1)
+        trials = max(self._arrivals, 1) if self.rugged else max(self.scattered, 1)
         return 1 - 0.1 ** (1 / trials)
 
     def heavy(self) -> list[Mode]:
@@ -81,8 +76,9 @@ class Tally:
 
     def weigh(self, hint: Hint, effort: float, guessed: bool) -> None:
         """Take a new view of the ground. A `guessed` mode needs no climbs at a venture to back it."""
-        returns = sum(mode.visits - 1 for mode in self.modes)
-        self.returns_wanted = math.ceil(effort * (hint.returns + max(len(self.modes) - 2, 0))) - returns
+        separate = count_separate([mode.frame for mode in self.modes])
+        wanted = math.ceil(effort * (hint.returns + max(separate - 2, 0)))
+        self.returns_wanted = wanted - (self._arrivals - separate)
         self.returns_wanted *= not (guessed and hint.rugged)
         self.rugged, self._patience = hint.rugged, effort * hint.patience
         self.sparse |= hint.sparse
@@ -94,7 +90,7 @@ class Tally:
         self.complete = False
         return len(self.starts)
 
-    def end(self, label: str, mode: Mode | None, calls: int) -> None:
+    def end(self, mode: Mode | None, calls: int) -> None:
         """Note where a climb of this many calls ended, or that it was given up."""
         self._fruitless_calls += calls
         self._later_calls += calls * bool(self.modes)
@@ -102,24 +98,25 @@ class Tally:
             return
         centre = mode.frame.centre
         if known := (mode if mode in self.modes else self.holder(centre, mode.height)):
-            self._ends[label] = index = self.modes.index(known)
+            index = self.modes.index(known)
             self.modes[index] = replace(max(known, mode, key=lambda m: m.height), visits=known.visits + 1)
         else:
             apart = all(mode.frame.distance(other.frame) > SETTINGS.separate_distance for other in self.modes)
             if mode.height > self.top + 1 or (apart and mode.height > self.top - bulk_depth(len(centre))):
                 self._fruitless_calls = 0
-            self._ends[label] = len(self.modes)
             self.modes.append(mode)
 
     def inherit(self, mode: Mode, start: Tensor) -> None:
         """Note a mode that earlier work has climbed."""
         self.inherited |= not self.modes
         complete = self.complete or self.inherited
-        self.end(f"given {self.begin(start)}", mode, 0)
+        self.begin(start)
+        self.end(mode, 0)
         self.complete = complete
 
-    def forget_modes(self) -> None:
-        self.modes, self._ends = [], {}
+    @property
+    def _arrivals(self) -> int:
+        return sum(mode.visits for mode in self.modes)
 
     def _is_beside_best(self, mode: Mode) -> bool:
         """Whether a mode is as high as the best, as the stretches of one ridge or copies of one mode are."""

@@ -20,8 +20,6 @@ from torchis.surrogates.outputs.model import OutputModel, few_runs
 from torchis.surrogates.outputs.newton import derivatives, stencil
 from torchis.values import bulk_depth
 
-_PATH = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)  # Shares of the way from a start to a mode.
-
 
 class OutputClimber(Climber):
     """Climbs by the outputs while they are usable, and else as `Climber` does."""
@@ -58,25 +56,28 @@ class OutputClimber(Climber):
         """Start behind a fold of the outputs. If they bend much, anywhere; often, if the fit is poor."""
         if not self._archive.is_usable:
             return super().hint(modes, ground, tried, state)
-        rows, k = scattered_rows(modes, ground, state), len(self._axes)
-        rows = rows[untried(ground.latent[rows], tried)]
-        if not len(rows):
+        scattered, k = scattered_rows(modes, ground, state), len(self._axes)
+        if not len(rows := scattered[untried(ground.latent[scattered], tried)]):
             return Hint()
-        best = max(modes, key=lambda mode: mode.height)
-        model = self._global_model(best)
-        folds = torch.stack([_fold(model, ground.latent[rows], mode) for mode in modes]).amin(0)
-        folded, missed = bool((folds > SETTINGS.notable_fold).any()), _unexplained(model)
-        if not (bent := missed > SETTINGS.bent_outputs) and not folded:
-            # Where a climb cost less than the scattering, so little has been spent that more is affordable.
-            cheap = len(state.history) <= 2 * self.start_size(state) and k <= SETTINGS.many_dimensions
-            return Hint(sparse=cheap and missed > SETTINGS.straight_outputs)
+        model = self._global_model(max(modes, key=lambda mode: mode.height))
+        missed, few, first = _unexplained(model), k <= SETTINGS.many_dimensions, self.start_size(state)
+        # Where a climb cost less than the scattering, so little has been spent that more is affordable.
+        if few and len(state.history) <= 2 * first and missed > SETTINGS.straight_outputs:
+            return Hint(sparse=True)
+        leans = torch.stack([_orientation(model, ground.latent[rows], mode, missed) for mode in modes]).amax(0)
+        folded, bent = few and bool((leans < 0).any()), missed > SETTINGS.bent_outputs
+        poor = self._lack_of_fit()
+        if not (bent or folded or poor):
+            return Hint()
         gaps = gaps_to_higher(rows, ground.latent[:, self._axes], ground.heights)
         high = ground.heights[rows] >= ground.heights[rows].quantile(SETTINGS.lowest_starts)
         merit = remoteness(gaps, ground.latent[rows][:, self._axes]).where(high, -torch.inf)
-        pick = (folds if (folded and len(tried) % 2) or not bent else merit).argmax()
+        pick = (-leans if (folded and len(tried) % 2) or not bent else merit).argmax()
         radius = min(float(gaps[pick]), SETTINGS.output_restart_radius * math.sqrt(k))
-        returns = SETTINGS.poor_fit_returns if bent and self._lack_of_fit() else 1
-        return Hint(bent, int(rows[pick]), radius, returns, returns * SETTINGS.output_patience * (k + 1))
+        returns = 1 + (poor or (folded and len(scattered) > first))
+        returns = SETTINGS.poor_fit_returns if poor and bent else returns
+        patience = returns * SETTINGS.output_patience * (k + 1)
+        return Hint(bent, int(rows[pick]), radius, returns, patience, sparse=poor and bent and few)
 
     def late_hint(self, frames: Sequence[Frame], ground: Ground, tried: Tensor, state: RunState) -> Hint:
         return Hint() if self._archive.is_usable else super().late_hint(frames, ground, tried, state)
@@ -135,7 +136,8 @@ class OutputClimber(Climber):
         curvatures, vectors = torch.linalg.eigh(hessian)
         curvatures = curvatures.abs().clamp_min(1e-9 * curvatures.abs().max() + 1e-300)
         statistic = float(((gradient @ vectors).square() / curvatures).sum())
-        return statistic > count + 2 * math.sqrt(2 * count)
+        # A fitted noise level holds the statistic under the number of outputs, which narrows its spread.
+        return statistic > count + 2 * math.sqrt(2 * count * (1 - count / offsets.shape[1]))
 
 
 def _unexplained(model: OutputModel) -> float:
@@ -146,11 +148,15 @@ def _unexplained(model: OutputModel) -> float:
     return float(shares[remote].median()) if remote.any() else 0.0
 
 
-def _fold(model: OutputModel, starts: Tensor, mode: Mode) -> Tensor:
-    """How many times farther from the mode's the outputs get on the way there than at each start, `(n,)`."""
-    origin = model.origin
-    ends = origin.offsets(starts), origin.offsets(mode.frame.centre[None])
-    path = ends[0].lerp(ends[1], starts.new_tensor(_PATH)[:, None, None])
-    scores = model.regression.mean(model.inputs(path.flatten(0, 1))).unflatten(0, path.shape[:2])
-    distances = (scores - scores[-1]).norm(dim=2)
-    return distances.amax(0) / distances[0].clamp_min(1e-300)
+def _orientation(model: OutputModel, starts: Tensor, mode: Mode, missed: float) -> Tensor:
+    """The least eigenvalue of the outputs' Jacobian at each start against that at the mode, `(n,)`.
+
+    It is negative behind a fold, where other parameters can give the same outputs. Directions in which the
+    outputs change by too little, beside what the model has `missed`, are left out.
+    """
+    offsets = model.origin.offsets(torch.cat([mode.frame.centre[None], starts]))
+    slopes = model.regression.linearised(model.inputs(offsets))[1]
+    left, sizes, right = torch.linalg.svd(slopes[0], full_matrices=False)
+    clear = sizes >= sizes[0] * min(max(SETTINGS.slope_per_miss * missed, SETTINGS.least_slope), 1)
+    relative = (left[:, clear] / sizes[clear]).T @ slopes[1:] @ right[clear].T
+    return torch.linalg.eigvals(relative.nan_to_num(0, 0, 0)).real.amin(1)
