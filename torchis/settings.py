@@ -59,6 +59,8 @@ class Settings:
     explained_share: float = 0.3  # Of the points that must fit, since the rest may be of other modes.
     rugged_share: float = 0.4  # With more points unexplained, the Gaussians predict nothing.
     lowest_starts: float = 0.3  # This share of the points lies too deep to be worth a climb.
+    shell_radius: float = 1.15  # In full radii: just past the points that a mode's quadratic is fitted to.
+    shell_dimensions: int = 6  # In more, a neighbour fills too little of a sphere for 2 d calls to hit it.
     exact_fit: float = 0.03  # Refined quadratics of Gaussian modes forecast remote points this well.
     quadratic_fit: float = 0.05  # The same for one quadratic through all values, each left out in turn.
 
@@ -139,6 +141,8 @@ class Settings:
     least_slope: float = 0.015  # Of the steepest: that GP cannot tell the sign of a gentler one...
     slope_per_miss: float = 0.3  # ...nor of one this far below its own error.
     tested_directions: int = 6  # Beyond k, in the test of fit.
+    cheap_search: int = 28  # Calls. Within so few, the scattered points may as well be doubled.
+    fold_returns: int = 3  # After that: a climb from behind a fold crosses it about half of the time.
     poor_fit_returns: int = 10  # They find a basin that draws a quarter of the climbs 19 times in 20.
     output_restart_radius: float = 0.3  # Times √k.
     output_patience: int = 10  # Times k + 1: the calls of a long climb.
@@ -238,4 +242,4 @@ class Settings:
 
 
 SETTINGS = Settings()
-X: dict = dict(own=1, h=0, pk=1, fr=1, ms=.5, ori=0, old=False, c=0.4, tails=True, b=1, lin=True, cap=2, a=0.9)
+X: dict = {}

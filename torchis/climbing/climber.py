@@ -41,6 +41,10 @@ class Climber:
         """How many fresh draws test the emulator."""
         return SETTINGS.least_check_size + int(SETTINGS.check_size_per_axis * state.dim)
 
+    def looks_around(self, state: RunState) -> bool:
+        """Whether a few calls around a mode would show a neighbour that `late_hint` can follow."""
+        return state.dim <= SETTINGS.shell_dimensions
+
     def ground(self, state: RunState) -> Ground:
         """The evaluated points as climbs see them."""
         return Ground(state.history.latent, heights(state.history, state.target.periodic))

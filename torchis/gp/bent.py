@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64
-from torchis.settings import X
 from torchis.gp.kernels import DriftingQuadratic, register_standard
 from torchis.gp.warped import WarpedRegression
 
@@ -66,7 +65,7 @@ class BentRegression(WarpedRegression):
         # Across a thin ridge a slight bend goes a long way.
         rates = _TYPICAL_BEND * self.bends * self.inverse_axes.norm(dim=0).rsqrt()
         tapers = _TYPICAL_TAPER * _TAPERED_RANGE * self.tapers * (along / _TAPERED_RANGE).tanh()
-        return _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - X["own"]*tapers).exp()
+        return _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - tapers).exp()
 
     def observe(self, targets: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         self.declared_variance = noise[targets.argsort()[:_TOP_POINTS]].sum() / _TOP_POINTS

@@ -37,11 +37,9 @@ class NoiseProbe:
             self._place, self._size = place, 1
 
     def unasked(self, state: RunState) -> int:
-        """How many more calls it wants."""
         return max(self._size - num_asked(PROBE, state), 0)
 
     def is_out(self, state: RunState) -> bool:
-        """Whether any of its values is still to come."""
         return int(state.history.labelled(PROBE.label).sum()) < self._size
 
     def propose(self, n: int, state: RunState) -> Batch:
@@ -75,11 +73,20 @@ def _moved(probe: Tensor, state: RunState) -> bool:
     return bool((history.log_likelihood[probe] - original).abs() > SETTINGS.suspicious_gap)
 
 
-def repeat_of_lone_best(state: RunState) -> Batch | None:
-    """A call beside a value that stands implausibly far above all others, unless one has been asked for."""
-    history = state.history
-    lone = history.latent[lone_best(history, possible(history))]
-    asked = torch.cat([rows.latent[rows.labelled(REPEAT.label)] for rows in (history, state.pending)])
-    if not len(lone) or ((asked - lone).norm(dim=1) < _STEP).any():
-        return None
-    return Batch(lone + _LEAST_STEP, REPEAT)
+class Repeat:
+    """A call beside a value that stands implausibly far above all others, before anything is built on it."""
+
+    def unasked(self, state: RunState) -> int:
+        return len(self._points(state))
+
+    def is_out(self, state: RunState) -> bool:
+        return bool(self.unasked(state) or state.pending.labelled(REPEAT.label).any())
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        return Batch(self._points(state), REPEAT)
+
+    def _points(self, state: RunState) -> Tensor:
+        history = state.history
+        lone = history.latent[lone_best(history, possible(history))]
+        asked = torch.cat([rows.latent[rows.labelled(REPEAT.label)] for rows in (history, state.pending)])
+        return lone[(torch.cdist(lone, asked) >= _STEP).all(1)] + _LEAST_STEP

@@ -19,7 +19,7 @@ from torchis.proposals.default.tails import TAIL, beyond_ends, untested_tails
 from torchis.proposals.default.tally import Tally
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS, X
+from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
 from torchis.values import absurd, bulk_depth, full_depth, leniency, penalised, possible
 
@@ -86,7 +86,7 @@ class Refine:
             self._assess(state)
 
     def batch_size(self, state: RunState) -> int:
-        return max(3, int(X['b']*state.dim), int(SETTINGS.refine_growth * len(state.history)))
+        return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
 
     def propose(self, n: int, state: RunState) -> Batch:
         """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""

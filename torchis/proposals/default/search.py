@@ -13,9 +13,9 @@ from torchis.frame import Frame
 from torchis.history import GIVEN, Batch
 from torchis.parts import RunState
 from torchis.proposals.default.modes import Refined, count_separate
-from torchis.proposals.default.noise import REPEAT, NoiseProbe, repeat_of_lone_best
-from torchis.proposals.default.stage import CLIMB, REFINE, Budget
-from torchis.proposals.default.starts import num_scattered, scatter
+from torchis.proposals.default.noise import NoiseProbe, Repeat
+from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Errand
+from torchis.proposals.default.starts import Shells, num_scattered, scatter
 from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
 from torchis.proposals.default.tally import Tally
 from torchis.settings import SETTINGS
@@ -42,6 +42,7 @@ class Search:
         self.climber, self._guess, self._effort, self._reserved = climber, guess, effort, reserved
         self.active, self.tally, self.noise = True, Tally(), NoiseProbe()
         self._mirrors = Mirrors(likely_symmetries(state.target.prior, state.device))
+        self._repeat, self._shells = Repeat(), Shells()
         self._climbs: list[Climb] = []
         self._separate = 1  # How many of the refined modes lie well apart.
         self._refined: Refined | None = None  # The last word from refining.
@@ -49,20 +50,17 @@ class Search:
         self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
 
     def batch_size(self, state: RunState) -> int:
-        if probes := self.noise.unasked(state) + self._mirrors.unasked + bool(repeat_of_lone_best(state)):
-            return probes
+        if errands := sum(errand.unasked(state) for errand in self._errands):
+            return errands
         if self._climbs:
             return sum(climb.batch_size() for climb in self._climbs)
         missing = self._scatter_size(state) - self.tally.scattered
         return missing if missing > 0 else max(state.dim + 1, len(state.history) // 4)
 
     def propose(self, n: int, state: RunState) -> Batch:
-        if repeat := repeat_of_lone_best(state):
-            return repeat
-        if self.noise.unasked(state):
-            return self.noise.propose(n, state)
-        if self._mirrors.unasked:
-            return self._mirrors.propose(n)
+        for errand in self._errands:
+            if errand.unasked(state):
+                return errand.propose(n, state)
         # A batch that it chose itself says nothing of the workers.
         own = n == self.batch_size(state) and not len(state.pending)
         self._width = 1 if own else n + len(state.pending)
@@ -74,8 +72,8 @@ class Search:
     def is_waiting(self, state: RunState) -> bool:
         """Whether it has found a mode, and only waits for values that it has asked for."""
         scattering = self.tally.scattered + len(state.pending) < self._scatter_size(state)
-        asking = self._climbs or self.noise.unasked(state) or self._mirrors.unasked or scattering
-        return bool(self.tally.modes and len(state.pending) and not (asking or repeat_of_lone_best(state)))
+        asking = self._climbs or scattering or any(errand.unasked(state) for errand in self._errands)
+        return bool(self.tally.modes and len(state.pending) and not asking)
 
     def adapt(self, state: RunState) -> None:
         ground = self.climber.ground(state)
@@ -88,7 +86,7 @@ class Search:
         if self._is_out_of_calls(state):
             self.stop(state)
             return
-        if _is_doubting(state):
+        if self._repeat.is_out(state):
             return
         self._climbs = [climb.successor() for climb in self._climbs]
         for climb in list(self._climbs):
@@ -136,7 +134,7 @@ class Search:
             return
         if not self._can_reopen(state):
             return
-        if _is_doubting(state):
+        if self._repeat.is_out(state):
             self.active = True
             return
         top, best = float(ground.heights.max()), ground.latent[ground.heights.argmax()]
@@ -149,9 +147,11 @@ class Search:
             self._separate = count_separate(refined.frames)
             if tally.rugged or len(tally.starts) > 1:
                 self._mirrors.reflect(refined.frames, ground, state)
-            self.active = self._mirrors.is_out or tally.scattered < self._scatter_size(state)
+            if not tally.rugged and self.climber.looks_around(state):
+                self._shells.surround(refined.frames, math.ceil(self._effort), state)
+            self.active = self._is_busy(state)
             hint = self.climber.late_hint(refined.frames, ground, tried, state)
-        if hint.row is not None and tally.late_climbs <= len(refined.frames):
+        if hint.row is not None and tally.late_climbs <= self._effort * len(refined.frames):
             tally.late_climbs += 1
             self._begin(hint.row, hint.radius, ground, state)
 
@@ -204,7 +204,7 @@ class Search:
         spent = self._budget(state).spent_share
         if climb.arrived:
             self._end(climb, climb.mode())
-        elif (joined := self._joined(climb)) is not None:
+        elif climb.calls and (joined := self._joined(climb)) is not None:
             self._end(climb, joined)
         elif self._trails(climb) and (spent > self._share + SETTINGS.chase_share or self._is_in_vain()):
             self._end(climb, None)
@@ -234,8 +234,15 @@ class Search:
                 if hint.row is None or enough or not affordable or self._is_in_vain():
                     break
                 self._begin(hint.row, hint.radius, ground, state)
-        scattering = not tally.inherited and tally.scattered < self._scatter_size(state)
-        self.active = bool(self._climbs) or scattering or self.noise.is_out(state) or self._mirrors.is_out
+        self.active = self._is_busy(state)
+
+    @property
+    def _errands(self) -> tuple[Errand, ...]:
+        return self._repeat, self.noise, self._mirrors, self._shells
+
+    def _is_busy(self, state: RunState) -> bool:
+        scattering = not self.tally.inherited and self.tally.scattered < self._scatter_size(state)
+        return bool(self._climbs) or scattering or any(errand.is_out(state) for errand in self._errands)
 
     @property
     def _patience(self) -> float:
@@ -284,7 +291,8 @@ class Search:
 
     def _joined(self, climb: Climb) -> Mode | None:
         """The mode that this climb is now sure to reach, if it has met one or its draws."""
-        if mode := next(filter(climb.heads_for, self.tally.modes), None):
+        # A late climb began where the slope of a known mode all but explains the value, and must not stop there.
+        if not self.tally.late_climbs and (mode := next(filter(climb.heads_for, self.tally.modes), None)):
             return mode
         if self.tally.modes and self._is_covered(centre := climb.region.centre, climb.height):
             return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre[None]).norm()))
@@ -298,11 +306,6 @@ class Search:
     def _ball(centre: Tensor, size: Tensor | float, state: RunState) -> Frame:
         root = size if isinstance(size, Tensor) else torch.full_like(centre, size).diag()
         return Frame(centre, root, state.target.periodic, state.target.periodic)
-
-
-def _is_doubting(state: RunState) -> bool:
-    """Whether a lone best value waits for a second call, before anything is built on it."""
-    return bool(repeat_of_lone_best(state) or state.pending.labelled(REPEAT.label).any())
 
 
 def _spacing(latent: Tensor, centre: Tensor) -> float:

@@ -35,6 +35,19 @@ class Step(Protocol):
         """Take in the values that are back."""
 
 
+class Errand(Protocol):
+    """A few calls that the search makes beside its climbs."""
+
+    def unasked(self, state: RunState) -> int:
+        """How many more calls it wants."""
+
+    def is_out(self, state: RunState) -> bool:
+        """Whether any of its values is still to come."""
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        """Between one and `n` points."""
+
+
 @dataclass(frozen=True)
 class Budget:
     """The calls that may go into the emulator and its checks.

@@ -1,13 +1,19 @@
-"""The points that are scattered over the prior, for climbs to start from."""
+"""The points that are scattered over the prior and around the modes, for climbs to start from."""
+
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torchis.climbing.base import START, Ground
 from torchis.frame import Frame
-from torchis.history import GIVEN, Batch
+from torchis.history import GIVEN, Batch, Stage
 from torchis.parts import RunState
 from torchis.proposals.default.stage import num_asked
 from torchis.settings import SETTINGS
+from torchis.values import full_radius
+
+SHELL = Stage("shell")
 
 
 def scatter(n: int, guess: Frame | None, state: RunState) -> Batch:
@@ -29,3 +35,32 @@ def num_scattered(ground: Ground, state: RunState) -> int:
         return 0
     remote = (latent - latent[ground.heights.argmax()]).norm(dim=1) > SETTINGS.neighbourhood
     return int((history.labelled(START.label) | history.labelled(GIVEN.label) & remote).sum())
+
+
+class Shells:
+    """Calls on a sphere around each mode. A narrow neighbour has a basin that few points of the prior hit."""
+
+    def __init__(self) -> None:
+        self._surrounded: list[Frame] = []
+        self._points: list[Tensor] = []
+
+    def surround(self, frames: Sequence[Frame], rounds: int, state: RunState) -> None:
+        """Queue `2 d rounds` points, at right angles to each other, around each mode that has had none."""
+        radius = SETTINGS.shell_radius * full_radius(state.dim)
+        for frame in frames:
+            if any(frame.distance(other) < SETTINGS.merging_distance for other in self._surrounded):
+                continue
+            self._surrounded.append(frame)
+            axes = torch.linalg.qr(state.random.normal(rounds, state.dim, state.dim)).Q.flatten(0, 1)
+            local = radius * torch.cat([axes, -axes])
+            self._points += frame.latent(local[frame.inside(local)]).unbind()
+
+    def unasked(self, state: RunState) -> int:
+        return len(self._points)
+
+    def is_out(self, state: RunState) -> bool:
+        return bool(self._points or state.pending.labelled(SHELL.label).any())
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        points, self._points = self._points[:n], self._points[n:]
+        return Batch(torch.stack(points), SHELL)

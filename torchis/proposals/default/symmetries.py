@@ -43,13 +43,10 @@ class Mirrors:
         self._asked: list[tuple[Symmetry, Mode]] = []
         self._tested: list[Tensor] = []
 
-    @property
-    def unasked(self) -> int:
+    def unasked(self, state: RunState) -> int:
         return len(self._unasked)
 
-    @property
-    def is_out(self) -> bool:
-        """Whether any image's value is still to come."""
+    def is_out(self, state: RunState) -> bool:
         return bool(self._unasked or self._asked)
 
     def reflect(self, frames: list[Frame], ground: Ground, state: RunState) -> None:
@@ -66,7 +63,7 @@ class Mirrors:
                     self._unasked.append((symmetry, image))
                     self._tested.append(centre)
 
-    def propose(self, n: int) -> Batch:
+    def propose(self, n: int, state: RunState) -> Batch:
         images, self._unasked = self._unasked[:n], self._unasked[n:]
         self._asked += images
         return Batch(torch.stack([image.frame.centre for _, image in images]), MIRROR)

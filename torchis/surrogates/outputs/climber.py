@@ -44,6 +44,9 @@ class OutputClimber(Climber):
             return super().check_size(state)
         return SETTINGS.least_check_size + len(self._axes) // 2
 
+    def looks_around(self, state: RunState) -> bool:
+        return not self._archive.is_usable and super().looks_around(state)
+
     def ground(self, state: RunState) -> Ground:
         return self._archive.ground if self._archive.is_usable else super().ground(state)
 
@@ -61,8 +64,8 @@ class OutputClimber(Climber):
             return Hint()
         model = self._global_model(max(modes, key=lambda mode: mode.height))
         missed, few, first = _unexplained(model), k <= SETTINGS.many_dimensions, self.start_size(state)
-        # Where a climb cost less than the scattering, so little has been spent that more is affordable.
-        if few and len(state.history) <= 2 * first and missed > SETTINGS.straight_outputs:
+        cheap = len(scattered) <= first and len(state.history) + first <= SETTINGS.cheap_search
+        if cheap and missed > SETTINGS.straight_outputs:
             return Hint(sparse=True)
         leans = torch.stack([_orientation(model, ground.latent[rows], mode, missed) for mode in modes]).amax(0)
         folded, bent = few and bool((leans < 0).any()), missed > SETTINGS.bent_outputs
@@ -74,7 +77,7 @@ class OutputClimber(Climber):
         merit = remoteness(gaps, ground.latent[rows][:, self._axes]).where(high, -torch.inf)
         pick = (-leans if (folded and len(tried) % 2) or not bent else merit).argmax()
         radius = min(float(gaps[pick]), SETTINGS.output_restart_radius * math.sqrt(k))
-        returns = 1 + (poor or (folded and len(scattered) > first))
+        returns = SETTINGS.fold_returns if folded and len(scattered) > first else 1 + poor
         returns = SETTINGS.poor_fit_returns if poor and bent else returns
         patience = returns * SETTINGS.output_patience * (k + 1)
         return Hint(bent, int(rows[pick]), radius, returns, patience, sparse=poor and bent and few)
