@@ -30,6 +30,7 @@ bench: .venv/.bench .venv/.camb
 	$(BIN)/python -m benchmarks.cosmology
 	$(BIN)/python -m benchmarks.planets
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.verdicts
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.scaling

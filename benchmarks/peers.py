@@ -11,8 +11,8 @@ from pyvbmc import VBMC
 from scipy import stats
 
 from benchmarks.problems import PROBLEMS
-from benchmarks.report import save_figure, table, write_section
-from benchmarks.scoring import SOLVED, Meter, Score, run_torchis, score
+from benchmarks.report import save_figure, write_section
+from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score
 
 NAMES = ("three_modes", "ring", "heavy_tails", "twisted", "growth", "correlated")
 SHARES = (0.25, 0.5, 1, 2)
@@ -80,17 +80,13 @@ METHODS = {
 }
 
 
-def median(runs, field):
-    return float(np.median([getattr(run, field) for run in runs]))
-
-
 def plot(scores, curves):
     figure = Figure(figsize=(11, 6), layout="constrained")
     for axes, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, NAMES, strict=True):
         calls, errors = ([median(runs, field) for runs in curves[name]] for field in ("calls", "gskl"))
         axes.loglog(calls, errors, color="C0", alpha=0.5, label="torchis, whole budget")
         for method, style in zip(METHODS, ("C0o", "C0^", "C1o", "C1^", "C2s"), strict=True):
-            runs = scores[name, method]
+            runs = scores[name][method]
             axes.plot([run.calls for run in runs], [run.gskl for run in runs], style, label=method)
         axes.axhline(0.1, color="grey", linestyle=":")
         axes.set_title(name)
@@ -106,40 +102,16 @@ def main(seeds):
     scores, curves = {}, {}
     for name in NAMES:
         problem = PROBLEMS[name]
-        for method, run in METHODS.items():
-            scores[name, method] = [run(problem, seed) for seed in range(seeds)]
-            print(name, method, scores[name, method], flush=True)
+        scores[name] = {method: [run(problem, s) for s in range(seeds)] for method, run in METHODS.items()}
+        print(name, scores[name], flush=True)
         curves[name] = [[run_torchis(problem, s, share=x, accuracy=0) for s in range(seeds)] for x in SHARES]
     report(scores, curves, seeds)
 
 
 def report(scores, curves, seeds):
-    header = [
-        "Problem",
-        "Method",
-        "Solved",
-        "Claimed",
-        "gsKL",
-        "Log evidence off by",
-        "Calls",
-        "Overhead (s)",
-    ]
-    rows = [
-        [
-            f"{name} ({PROBLEMS[name].dim})" if method == "torchis" else "",
-            method,
-            *(sum(getattr(run, field) for run in runs) for field in ("solved", "trusted")),
-            median(runs, "gskl"),
-            median(runs, "evidence_gap"),
-            f"{median(runs, 'calls'):,.0f}",
-            median(runs, "overhead"),
-        ]
-        for (name, method), runs in scores.items()
-    ]
-    calls, overhead = (
-        stats.gmean([median(scores[n, "torchis"], field) / median(scores[n, "PyVBMC"], field) for n in NAMES])
-        for field in ("calls", "overhead")
-    )
+    def ratio(field, ours, theirs):
+        return stats.gmean([median(own[ours], field) / median(own[theirs], field) for own in scores.values()])
+
     write_section(
         "benchmarks.md",
         "peers",
@@ -152,10 +124,11 @@ A run is solved with {SOLVED}.
 the posterior mean to three above; nautilus takes none. With no guess, PyVBMC's plausible box is the prior's
 16% to 84% range. Overhead is CPU time outside the likelihood.
 
-In geometric mean, torchis makes **{calls:.2f} times** PyVBMC's calls with **{1 / overhead:.0f} times less**
-overhead.
+In geometric mean, torchis makes **{ratio("calls", "torchis", "PyVBMC"):.2f} times** PyVBMC's calls with
+**{ratio("overhead", "PyVBMC", "torchis"):.0f} times less** overhead. Where both have the guess, it makes
+**{ratio("calls", "torchis, guess", "PyVBMC, guess"):.2f} times** the calls.
 
-{table(header, rows)}
+{details(scores, PROBLEMS)}
 
 ![Error against calls]({plot(scores, curves)})
 """,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 import torchis
+from benchmarks.report import table
 
 SOLVED = "gsKL under 0.1, every marginal KS distance under 0.08 and the log evidence within 0.2"
 
@@ -69,3 +70,36 @@ def run_torchis(problem, seed, guess=None, share=1.0, noise=0.0, **options):
     options |= {"budget": int(share * problem.budget), "guess": guess, "noise": noise or None}
     result = torchis.sample(meter, problem.prior, seed=seed, progress=False, **problem.options | options)
     return score(meter, result.draws(20_000), result.log_evidence, result.log_evidence_error, result.reliable)
+
+
+def median(runs, field):
+    return float(np.median([getattr(run, field) for run in runs]))
+
+
+def details(scores, problems):
+    """A table of medians, from the runs of each problem and method."""
+    header = [
+        "Problem",
+        "Method",
+        "Solved",
+        "Claimed",
+        "gsKL",
+        "Log evidence off by",
+        "Calls",
+        "Overhead (s)",
+    ]
+    rows = [
+        [
+            "" if index else f"{name} ({problems[name].dim})",
+            method,
+            f"{sum(run.solved for run in runs)} of {len(runs)}",
+            sum(run.trusted for run in runs),
+            *(median(runs, field) for field in ("gskl", "evidence_gap")),
+            f"{median(runs, 'calls'):,.0f}",
+            median(runs, "overhead"),
+        ]
+        for name, own in scores.items()
+        for index, (method, runs) in enumerate(own.items())
+        if runs
+    ]
+    return table(header, rows)

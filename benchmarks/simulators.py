@@ -11,9 +11,9 @@ from scipy import stats
 import torchis
 from benchmarks.calibrations import CALIBRATIONS
 from benchmarks.laplace import Fit
-from benchmarks.peers import median, plausible, run_pyvbmc
+from benchmarks.peers import plausible, run_pyvbmc
 from benchmarks.report import table, write_section
-from benchmarks.scoring import SOLVED, Meter, Score, run_torchis, score
+from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score
 
 OUTPUTS, SCALAR, PYVBMC = "torchis, outputs", "torchis, one log-likelihood", "PyVBMC, good start"
 TOO_SLOW_FOR_PYVBMC = ("heated_rod", "shielding")
@@ -88,34 +88,6 @@ def totals(scores):
     return table(header, rows)
 
 
-def details(scores):
-    header = [
-        "Problem",
-        "Method",
-        "Solved",
-        "Claimed",
-        "gsKL",
-        "Log evidence off by",
-        "Calls",
-        "Overhead (s)",
-    ]
-    rows = [
-        [
-            f"{name} ({CALIBRATIONS[name].dim})" if method == OUTPUTS else "",
-            method,
-            f"{sum(run.solved for run in runs)} of {len(runs)}",
-            sum(run.trusted for run in runs),
-            *(median(runs, field) for field in ("gskl", "evidence_gap")),
-            f"{median(runs, 'calls'):,.0f}",
-            median(runs, "overhead"),
-        ]
-        for name, own in scores.items()
-        for method, runs in own.items()
-        if runs
-    ]
-    return table(header, rows)
-
-
 def losses(scores):
     """Where another method solved a problem that the outputs did not always, or with fewer calls."""
     lines = []
@@ -159,7 +131,7 @@ method ran, of its ratio to torchis by outputs.
 
 Medians for each problem:
 
-{details(scores)}
+{details(scores, CALIBRATIONS)}
 """
     write_section("calibrations.md", "simulators", text)
 

@@ -189,6 +189,7 @@ class Settings:
 
     least_check_size: int = 8  # Fewer say little about an sd.
     check_size_per_axis: float = 1.5  # More dimensions have more places to be wrong in.
+    check_growth_power: float = 1.5  # Two would hold the evidence's error, which has room to grow a little.
     check_wide_share: float = 0.3  # Of its draws, from the tails.
     last_check_share: float = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
     tolerable_misfit: float = 0.4  # It moves a mean by under 0.4 sd at the very worst, and usually by 0.1.
@@ -200,7 +201,7 @@ class Settings:
     harmless_shift: float = 0.1  # In log evidence.
     solver_gap: float = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
     least_check_efficiency: float = 0.3  # Its wide draws alone leave about 0.8.
-    slow_refining: int = 12  # Times d + 2: the calls after which roughness is worth seven more to test.
+    slow_refining: tuple[int, int] = (4, 12)  # Times d + 2: after so many, roughness is worth seven calls.
     roughness_step: float = 0.08  # In sds. Ripples of a third of an sd are more than a budget resolves.
     rough_share: float = 0.2  # Of the values' spread along the line: a cubic leaves less of a steep ridge.
     negligible_floor: float = 4.0  # Below the log evidence, a floor holds under 2% of the mass.
@@ -231,6 +232,7 @@ class Settings:
     frontier_size: int = 150  # Its population: several for each of a posterior's ends.
     frontier_generations: int = 16  # Each goes about a third of an sd down a side arm.
     frontier_patience: int = 5  # Generations. One that is still among the draws by then is at a true end.
+    frontier_share: float = 1 / 3  # Of the particles: enough that a side arm gets parts of its own.
     frontier_gap: float = 0.5  # Times √d in sds. Draws lie nearer than this wherever the pool reaches.
     defensive_share: float = 0.12  # For what the fit has not seen.
     most_attempts: int = 50  # For each draw, where most fall outside the prior's bounds.
@@ -242,4 +244,3 @@ class Settings:
 
 
 SETTINGS = Settings()
-X: dict = {}

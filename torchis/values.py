@@ -42,8 +42,8 @@ def leniency(dim: int) -> float:
 
 def possible(history: History) -> Tensor:
     """A mask, `(n,)`, of the values to learn from: finite, no penalty, and not absurd."""
-    usable = history.log_density.isfinite() & ~penalised(history)
-    return usable & ~absurd(history, usable)
+    usable = _meant(history)
+    return usable & ~_contradicted(history, usable)
 
 
 def heights(history: History, periodic: tuple[int, ...]) -> Tensor:
@@ -93,8 +93,16 @@ def lone_best(history: History, usable: Tensor) -> Tensor:
     return values > others[-1] + _LONE_LEAD * spread
 
 
-def absurd(history: History, usable: Tensor) -> Tensor:
+def absurd(history: History) -> Tensor:
     """A mask, `(n,)`, of a lone best value that a call at all but the same point has contradicted."""
+    return _contradicted(history, _meant(history))
+
+
+def _meant(history: History) -> Tensor:
+    return history.log_density.isfinite() & ~penalised(history)
+
+
+def _contradicted(history: History, usable: Tensor) -> Tensor:
     lone = lone_best(history, usable)
     if not lone.any():
         return lone

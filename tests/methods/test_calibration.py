@@ -135,7 +135,7 @@ def test_a_solver_that_fails_on_half_of_the_mode_is_avoided():
     result = sample(ForwardTarget(failing, PRIOR, DATA, SD, on_failure="impossible"))
     truth = Truth.on_grid(gaussian(rise, DATA), PRIOR, [(0.2, edge), PRIOR[1]])
     check(result, truth, most_calls=150)
-    assert result.history.log_likelihood.isinf().double().mean() < 0.4
+    assert result.history.log_likelihood.isinf().sum() < 30
 
 
 def test_a_small_scatter_is_reported_and_is_no_cause_for_doubt():

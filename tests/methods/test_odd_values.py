@@ -69,7 +69,7 @@ def test_an_ordering_wastes_few_calls():
     log_evidence = math.log(gaps.cdf([0, 0]) * (2 * math.pi) ** 1.5 / 12**3)
     assert result.reliable, result
     assert result.log_evidence == pytest.approx(log_evidence, abs=4 * result.log_evidence_error + 0.02)
-    assert result.history.log_likelihood.isinf().double().mean() < 0.5  # Of the prior, 5/6 is forbidden.
+    assert result.history.log_likelihood.isinf().sum() < 35  # The 15 first points waste five in six.
     assert (result.draws(2000).diff(dim=1) > 0).all(1).double().mean() > 0.93
 
 

@@ -25,8 +25,9 @@ class BentRegression(WarpedRegression):
     """A warped GP in which each parameter has a learned bend of its own axis, and tapers the others.
 
     The bend finds the scale, between a parameter and the log of its distance from some pole, on which ridges
-    are straight. The taper evens out a funnel, as a noise level makes. Noise is learned too: an even part, and a
-    part that grows with depth, so that deep points move the fit only where they agree with the high ones.
+    are straight. The taper evens out a funnel, such as a noise level makes. Noise is learned too: an even
+    part, and a part that grows with depth, so that deep points move the fit only where they agree with the
+    high ones.
 
     Args:
         kernel: Any GPyTorch kernel.
@@ -65,7 +66,9 @@ class BentRegression(WarpedRegression):
         # Across a thin ridge a slight bend goes a long way.
         rates = _TYPICAL_BEND * self.bends * self.inverse_axes.norm(dim=0).rsqrt()
         tapers = _TYPICAL_TAPER * _TAPERED_RANGE * self.tapers * (along / _TAPERED_RANGE).tanh()
-        return _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - tapers).exp()
+        return (
+            _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - tapers).exp()
+        )
 
     def observe(self, targets: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         self.declared_variance = noise[targets.argsort()[:_TOP_POINTS]].sum() / _TOP_POINTS

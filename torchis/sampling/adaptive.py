@@ -186,8 +186,8 @@ def _reaches_beyond(pool: Pool, last: Pool) -> bool:
     """Whether the pool has mass past where the last one ended, along any axis."""
     depth = full_depth(pool.latent.shape[1])
     new, old = (draws[draws.log_density > draws.log_density.max() - depth] for draws in (pool, last))
-    beyond = torch.cat([new.latent < old.latent.amin(0), new.latent > old.latent.amax(0)], 1)
-    return bool(((new.widened(0.5) @ beyond.to(new.latent)) > SETTINGS.new_ground).any())
+    past = torch.cat([new.latent < old.latent.amin(0), new.latent > old.latent.amax(0)], 1)
+    return bool(((new.widened(0.5) @ past.to(new.latent)) > SETTINGS.new_ground).any())
 
 
 def _fitted(
@@ -217,7 +217,9 @@ def _fitted(
         sources = _straightened(frame, sources, latent[:count], size)
         if far and dim <= SETTINGS.many_dimensions:
             found = beyond(pool, frame, moves, random)
-            latent = torch.cat([latent, found[random.permutation(len(found))[: count // 3]]])
+            latent = torch.cat(
+                [latent, found[random.permutation(len(found))[: int(SETTINGS.frontier_share * count)]]]
+            )
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))

@@ -11,7 +11,7 @@ from torchis.diagnostics.verdict import heavy_tailed
 from torchis.history import Batch, History, Stage
 from torchis.parts import RunState
 from torchis.proposals.default.refine import Refine
-from torchis.proposals.default.stage import EXACT, labels_of, num_asked
+from torchis.proposals.default.stage import EXACT, REFINE, labels_of, num_asked
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
 from torchis.values import leniency, possible
@@ -30,7 +30,7 @@ class Outcome:
         label: The name of their stage.
         pool: The draws from the emulator that they were taken from.
         open_axes: The latent axes along which its tails might still have gone on.
-        rebuilt: Whether that emulator only stands in for one that a stored run has lost.
+        ended_run: Whether a stored run stopped at this check, with an emulator that has since been rebuilt.
     """
 
     log_evidence: float
@@ -41,7 +41,7 @@ class Outcome:
     label: str
     pool: Pool
     open_axes: tuple[int, ...]
-    rebuilt: bool
+    ended_run: bool
 
 
 class Draws:
@@ -76,10 +76,9 @@ class Check(Draws):
         outcome: The findings, once every point is back: judging early would favour the fast calls.
     """
 
-    rebuilt = False
+    ended_run = False
 
     def __init__(self, label: str, refine: Refine, size: int, state: RunState) -> None:
-        refine.deepen(state)
         super().__init__(label, refine.pool, size, SETTINGS.check_wide_share)
         self.outcome: Outcome | None = None
         self._open_axes = tuple(refine.open_ends.axes.tolist())
@@ -114,14 +113,12 @@ class Check(Draws):
             label=self.stage.label,
             pool=self.pool,
             open_axes=self._open_axes,
-            rebuilt=self.rebuilt,
+            ended_run=self.ended_run,
         )
 
 
 class StoredCheck(Check):
     """A stored run's check, held against an emulator that was rebuilt from the calls before it."""
-
-    rebuilt = True
 
     def __init__(self, label: str, refine: Refine, state: RunState) -> None:
         assert state.surrogate is not None
@@ -129,7 +126,11 @@ class StoredCheck(Check):
             [rows.latent[rows.labelled(label)] for rows in (state.history, state.pending)]
         )
         self._predicted = state.surrogate.cautious(self._latent)
+        refine.deepen(state)
         super().__init__(label, refine, len(self._latent), state)
+        # Idle workers may have made a few more calls while the last values of the check were out.
+        later = (state.history.labelled(label).cumsum(0) > 0) & state.history.labelled(REFINE.label)
+        self.ended_run = not len(state.pending) and int(later.sum()) < self.size
 
     def predicted(self, drawn: History) -> Tensor:
         return self._predicted[(drawn.latent[:, None] - self._latent).norm(dim=2).argmin(1)]
@@ -159,7 +160,7 @@ class Exact(Draws):
 
 
 def misfit(expected: Tensor, found: Tensor) -> float:
-    """Twice the Hellinger distance of two sets of weights, `(n,)`: nearly the sd of a small error in their logs."""
+    """Twice the Hellinger distance of two sets of weights, `(n,)`: the sd of a small error in their logs."""
     return 2 * float((found.sqrt() - expected.sqrt()).norm()) if found.any() else math.inf
 
 

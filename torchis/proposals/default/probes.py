@@ -68,8 +68,9 @@ def _across_edge(frames: list[Frame], state: RunState) -> Batch | None:
 
 
 def _along_line(frame: Frame, state: RunState) -> Batch | None:
-    """A short row of points beside the best, once refining has gone on for longer than smoothness needs."""
-    slow = num_asked(REFINE, state) >= SETTINGS.slow_refining * (state.dim + 2)
+    """A short row of points beside the best, once refining has taken too long or half of what it had."""
+    least, most = (calls * (state.dim + 2) for calls in SETTINGS.slow_refining)
+    slow = num_asked(REFINE, state) >= min(max(state.remaining, least), most)
     if not slow or state.target.noise or num_asked(ROUGHNESS, state):
         return None
     root, centre = frame.flattened(()).root, _best(state.history).latent

@@ -226,7 +226,7 @@ class ClimbRefineCheck(Proposal):
         standing = self._phase is Phase.CHECK or self._answer is not None
         self._refine.adapt(state)
         self._answer, tolerance = None, self.accuracy
-        if self._outcome and self._outcome.rebuilt and tolerance:
+        if self._outcome and self._outcome.ended_run and tolerance:
             tolerance = max(tolerance, SETTINGS.tolerable_misfit)  # Its own emulator may have done better.
         if standing and not verdict.check_doubts(self._outcome, tolerance):
             answer = Answer.drawn(self._refine, self._outcome, state)
@@ -287,9 +287,8 @@ class ClimbRefineCheck(Proposal):
     def _check_size(self, state: RunState) -> int:
         """In many dimensions a rougher emulator passes, and then its evidence needs more draws."""
         roughness = self._refine.uncertainty / DEFAULT_ACCURACY if self._refine else 1.0
-        return int(
-            self._search.climber.check_size(state) * min(max(roughness, 1), leniency(state.dim)) ** 1.5
-        )
+        growth = min(max(roughness, 1), leniency(state.dim)) ** SETTINGS.check_growth_power
+        return int(self._search.climber.check_size(state) * growth)
 
     def _budget(self, state: RunState) -> Budget:
         return Budget.of(state, self._reserved)

@@ -21,7 +21,7 @@ from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
-from torchis.values import absurd, bulk_depth, full_depth, leniency, penalised, possible
+from torchis.values import absurd, bulk_depth, full_depth, leniency, possible
 
 
 class Refine:
@@ -48,7 +48,7 @@ class Refine:
         self._climber = _surrogate(state).climber(state.target)
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
-        self._saw_absurd = _has_absurd(state.history)
+        self._saw_absurd = bool(absurd(state.history).any())
         self._tails_turn, self._probes = False, Probes()
         self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
         for _ in range(SETTINGS.first_refits):
@@ -62,7 +62,7 @@ class Refine:
         new = any(
             not any(old.holds(mode.frame.centre, mode.height) for old in known) for mode in tally.heavy()
         )
-        return new or _has_absurd(history) != self._saw_absurd
+        return new or bool(absurd(history).any()) != self._saw_absurd
 
     def is_ready(self, accuracy: float, inherited: bool, state: RunState) -> bool:
         """Whether a check would probably pass. Each one that fails raises the bar for the next."""
@@ -206,10 +206,6 @@ class Refine:
 def _surrogate(state: RunState) -> Surrogate:
     assert state.surrogate is not None
     return state.surrogate
-
-
-def _has_absurd(history: History) -> bool:
-    return bool(absurd(history, history.log_density.isfinite() & ~penalised(history)).any())
 
 
 def _sway(scouts: Pool, sd: Tensor) -> float:

@@ -291,7 +291,7 @@ class Search:
 
     def _joined(self, climb: Climb) -> Mode | None:
         """The mode that this climb is now sure to reach, if it has met one or its draws."""
-        # A late climb began where the slope of a known mode all but explains the value, and must not stop there.
+        # A late climb begins where a known mode's slope all but explains the value, so that cannot end it.
         if not self.tally.late_climbs and (mode := next(filter(climb.heads_for, self.tally.modes), None)):
             return mode
         if self.tally.modes and self._is_covered(centre := climb.region.centre, climb.height):

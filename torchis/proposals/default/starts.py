@@ -8,6 +8,7 @@ from torch import Tensor
 from torchis.climbing.base import START, Ground
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch, Stage
+from torchis.orderings import Orderings
 from torchis.parts import RunState
 from torchis.proposals.default.stage import num_asked
 from torchis.settings import SETTINGS
@@ -53,7 +54,8 @@ class Shells:
             self._surrounded.append(frame)
             axes = torch.linalg.qr(state.random.normal(rounds, state.dim, state.dim)).Q.flatten(0, 1)
             local = radius * torch.cat([axes, -axes])
-            self._points += frame.latent(local[frame.inside(local)]).unbind()
+            latent = frame.latent(local[frame.inside(local)])
+            self._points += latent[Orderings.proven(state.history).allow(state.target.prior.from_latent(latent))]
 
     def unasked(self, state: RunState) -> int:
         return len(self._points)

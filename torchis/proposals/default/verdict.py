@@ -53,7 +53,7 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
             f"{answer.shift:.2g} in log evidence."
         )
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
-    if outcome and outcome.rebuilt:  # Its tails were its own emulator's to judge, and are not paid for again.
+    if outcome and outcome.ended_run:  # Its tails were its own emulator's to judge.
         return doubts
     if outcome and outcome.open_axes:
         # Only where each parameter has one latent axis does an axis have a name.
@@ -66,7 +66,7 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
 def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
     doubts, (error, worst) = [], answer.tail_errors.max(0)
     allowed = min(SETTINGS.tail_error, SETTINGS.tail_error_per_misfit * tolerance)
-    if error > allowed * leniency(len(names)) ** 0.5:  # The worst of many is inflated by their own noise.
+    if error > allowed * math.sqrt(leniency(len(names))):  # The worst of many is inflated by their own noise.
         side, column = divmod(int(worst), len(names))
         reason = (
             f"The mass {('below', 'above')[side]} the 95% interval of {names[column]} is "
@@ -96,7 +96,7 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
     """What is odd about the values themselves. More calls mend none of these."""
     history, doubts = state.history, []
     penalties = penalised(history)
-    if (wild := absurd(history, history.log_density.isfinite() & ~penalties)).any():
+    if (wild := absurd(history)).any():
         where = state.target.layout.describe(history.points[wild][0])
         value = float(history.log_likelihood[wild][0])
         reason = f"One call gave {value:.4g}, at {where}, and a call beside it did not."

@@ -67,7 +67,9 @@ class OutputClimber(Climber):
         cheap = len(scattered) <= first and len(state.history) + first <= SETTINGS.cheap_search
         if cheap and missed > SETTINGS.straight_outputs:
             return Hint(sparse=True)
-        leans = torch.stack([_orientation(model, ground.latent[rows], mode, missed) for mode in modes]).amax(0)
+        leans = torch.stack([_orientation(model, ground.latent[rows], mode, missed) for mode in modes]).amax(
+            0
+        )
         folded, bent = few and bool((leans < 0).any()), missed > SETTINGS.bent_outputs
         poor = self._lack_of_fit()
         if not (bent or folded or poor):
