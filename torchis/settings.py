@@ -32,8 +32,8 @@ class Settings:
 
     # The search for modes
 
-    search_share: float = 0.5  # Of the budget, after which no climb begins until a check has passed.
-    chase_share: float = 0.1  # This much later, a climb that trails is given up.
+    search_share: float = 0.58  # Of the budget. Climbs that would pass it wait until a check has passed.
+    chase_share: float = 0.05  # This much later, a climb that trails is given up.
     exhaustive_effort: float = 3.0  # With `accuracy=0` the calls will be spent anyway.
     first_radius: float = 0.5  # Times √d: the first climb may have to cross the prior.
     restart_radius: float = 0.18  # Times √d: a later one should stay in the basin that it starts in.
@@ -76,7 +76,6 @@ class Settings:
     forecast_error: float = 0.2  # Within this share of its drop, a value was foreseen.
     reshaping_rate: float = 0.6  # For each d + 1 calls: one fit's curvature is too noisy to adopt whole.
     most_stretch: float = 10.0  # Of one axis against another in one step, for the same reason.
-    inner_scale: float = 0.38  # Of the spare calls of a large batch.
     room_to_bound: float = 2.5  # The longest step that a climb tries. One that lands on a bound sticks there.
     borrowed_radius: float = 1.5  # Other stages' points this near cannot mislead.
     clear_shape: float = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.

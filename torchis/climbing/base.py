@@ -102,8 +102,8 @@ class Climb(ABC):
         """The most promising step, then points that teach the most about the region."""
 
     @abstractmethod
-    def advance(self, ground: Ground, state: RunState, noise: float, rival: float) -> None:
-        """Move to the best point so far, adapt the region and refit. `rival` is the height to beat."""
+    def advance(self, ground: Ground, state: RunState, noise: float) -> None:
+        """Move to the best point so far, adapt the region and refit."""
 
     @abstractmethod
     def mode(self) -> Mode:

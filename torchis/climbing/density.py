@@ -26,7 +26,7 @@ class DensityClimb(Climb):
         super().__init__(label, region, height, alone)
         self._dim = len(region.centre)
         self._model = LocalModel(self._dim).to(region.centre)
-        self._calm_calls, self._calm_height, self._noise = 0, height, 0.0
+        self._calm_calls, self._noise = 0, 0.0
         self._last_rise = height, self._size  # Where it stood after its last real gain.
         self._asked = 0  # Points proposed from the present model.
 
@@ -62,9 +62,9 @@ class DensityClimb(Climb):
             picks.append(scores.argmax(0, keepdim=True))
             belief, penalty[picks[-1]] = belief.after_evaluating(picks[-1]), torch.inf
             self._asked += 1
-        return Batch(self.region.latent(self._rescaled(local[torch.cat(picks[len(pending) :])])), self.stage)
+        return Batch(self.region.latent(local[torch.cat(picks[len(pending) :])]), self.stage)
 
-    def advance(self, ground: Ground, state: RunState, noise: float, rival: float) -> None:
+    def advance(self, ground: Ground, state: RunState, noise: float) -> None:
         self._noise, values, history = noise, ground.heights, state.history
         if (fresh := self.take_in(state)) is None:
             return
@@ -92,17 +92,8 @@ class DensityClimb(Climb):
 
         self.momentum = max(gain, self._model.promise)
         tolerance = SETTINGS.least_gain * (1 + self._dim / 5) + 2 * noise
-        # Small gains add up along a curved valley. That matters only to a climb that leads.
-        crawling = self.height > max(self._calm_height + tolerance, rival)
-        if (
-            self.momentum < tolerance
-            and foreseen
-            and not crawling
-            and len(self._model.inputs) > self._dim + 2
-        ):
-            self._calm_calls += new
-        else:
-            self._calm_calls, self._calm_height = 0, self.height
+        calm = self.momentum < tolerance and foreseen and len(self._model.inputs) > self._dim + 2
+        self._calm_calls = self._calm_calls + new if calm else 0
 
     def mode(self) -> Mode:
         """The Gaussian with the model's curvature, no wider than the region that the model has seen."""
@@ -123,14 +114,6 @@ class DensityClimb(Climb):
         room = math.sqrt(2 * math.pi) * normal_cdf(-flat.centre.abs())
         clear = (SETTINGS.room_to_bound * flat.root.norm(dim=1) < room).tolist()
         return self.region.flattened(tuple(axis for axis in uniform if clear[axis]))
-
-    def _rescaled(self, chosen: Tensor) -> Tensor:
-        """Calls beyond a gradient's worth try a wider and a narrower region, to change scale at once."""
-        first = self._asked - len(chosen) - self._dim - 1
-        for row, place in enumerate(range(first, first + len(chosen))):
-            if place >= 0 and place % 3 < 2:
-                chosen[row] = SETTINGS.inner_scale * chosen[row] + (0 if place % 3 else 2 * self._model.peak)
-        return chosen
 
     def _foresaw(self, latent: Tensor, values: Tensor) -> bool:
         """Whether the model predicted most of these values. A poor one sees a peak at the best point."""

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchis._tensors import log_standard_normal
 from torchis.frame import Frame, nearest_frame
-from torchis.gp.bent import BentRegression
 from torchis.gp.kernels import Bowl, DriftingQuadratic
+from torchis.gp.mode_regression import ModeRegression
 from torchis.gp.regression import check_modules
 from torchis.history import History
 from torchis.orderings import Orderings
 from torchis.parts import Feature, RunState
 from torchis.prediction import Prediction
+from torchis.sampling.adaptive import Chart
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.mode_model import ModeModel
 from torchis.surrogates.patchwork import joined_prediction, joined_values
@@ -106,6 +107,9 @@ class GaussianProcess(Surrogate):
     def cautious(self, latent: Tensor) -> Tensor:
         return self(latent)  # Each mode's model has lowered its doubtful values already.
 
+    def ridge(self, mode: int) -> Chart | None:
+        return self._modes[mode].ridge()
+
     def predict(self, latent: Tensor) -> Prediction:
         if not self._mode_modules:
             return Prediction(latent, log_standard_normal(latent), latent.new_ones(len(latent)))
@@ -125,7 +129,7 @@ class GaussianProcess(Surrogate):
         dim = len(frame.centre)
         kernel = copy.deepcopy(self.kernel) or DriftingQuadratic(dim, length=1.5 * math.sqrt(dim) + 0.5)
         mean = copy.deepcopy(self.mean) or Bowl()
-        return ModeModel(frame, BentRegression(kernel, mean, dim, self._noise, _BULK * bulk_depth(dim)))
+        return ModeModel(frame, ModeRegression(kernel, mean, dim, self._noise, _BULK * bulk_depth(dim)))
 
     def _follow_the_best(self, history: History) -> None:
         """With no word from the proposal, fit one frame to the highest points."""

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchis._tensors import log_standard_normal
 from torchis.frame import Frame
-from torchis.gp.bent import BentRegression
+from torchis.gp.bend import BentChart
 from torchis.gp.edge import edge_covariance, fit_edge, log_chance_possible
+from torchis.gp.mode_regression import ModeRegression
 from torchis.history import History
 from torchis.parts import Part
 from torchis.settings import SETTINGS
-from torchis.values import full_depth, full_radius, possible
+from torchis.values import bulk_depth, full_depth, full_radius, possible
 
 _DEEPEST = 20  # Values more than this many full depths down count as impossible.
 _HIGHEST = 5  # How far above the best value seen the emulator may go.
@@ -41,7 +42,7 @@ class ModeModel(Part):
     coefficients: Tensor
     fitted_size: Tensor
 
-    def __init__(self, frame: Frame, regression: BentRegression) -> None:
+    def __init__(self, frame: Frame, regression: ModeRegression) -> None:
         super().__init__()
         self.regression = regression.to(frame.centre)
         zero = frame.centre.new_zeros(())
@@ -108,6 +109,15 @@ class ModeModel(Part):
             return columns + edge_covariance(local, edge_sd, index) if len(self.nodes) else columns
 
         return log_density, slope.square() * variance + edge_sd.square(), covariance
+
+    def ridge(self) -> BentChart | None:
+        """A chart from the bends that the GP has learned, if they straighten its high points."""
+        regression, dim = self.regression, len(self.centre)
+        high = regression.inputs[regression.targets > -bulk_depth(dim)]
+        if dim == 1 or len(high) < SETTINGS.points_per_shape * (dim + 1):
+            return None
+        chart = BentChart.fitted(self.frame, regression.bend, high)
+        return chart if chart.gain > SETTINGS.least_map_gain else None
 
     def _log_density(
         self, latent: Tensor, local: Tensor, mean: Tensor, variance: Tensor

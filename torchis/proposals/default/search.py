@@ -47,7 +47,7 @@ class Search:
         self._separate = 1  # How many of the refined modes lie well apart.
         self._refined: Refined | None = None  # The last word from refining.
         self._width = 1  # How many calls the run has out at once.
-        self._share = SETTINGS.search_share  # Of the budget, after which no further climb begins.
+        self._share = SETTINGS.search_share  # Of the budget, that the climbs may take.
 
     def batch_size(self, state: RunState) -> int:
         if errands := sum(errand.unasked(state) for errand in self._errands):
@@ -157,7 +157,7 @@ class Search:
 
     def resume(self, state: RunState) -> None:
         """Go on with a search that was cut short, now with all the calls that are left."""
-        if self._budget(state).spent_share >= SETTINGS.search_share or self._is_in_vain():
+        if not self._affords_climb(state) or self._is_in_vain():
             self._share = 1.0
         self._carry_on(self.climber.ground(state), state)
         if not self.active:
@@ -179,6 +179,11 @@ class Search:
     def _budget(self, state: RunState) -> Budget:
         return Budget.of(state, self._reserved)
 
+    def _affords_climb(self, state: RunState) -> bool:
+        """Whether one more climb like those so far would end within the search's share of the budget."""
+        budget = self._budget(state)
+        return budget.spent_share + self.tally.typical_calls / max(budget.total, 1) < SETTINGS.search_share
+
     def _can_reopen(self, state: RunState) -> bool:
         return self._budget(state).left >= SETTINGS.checks_to_reopen * self.climber.check_size(state)
 
@@ -198,7 +203,7 @@ class Search:
         return max(int(min(size, room)), self.climber.start_size(state))
 
     def _advance(self, climb: Climb, ground: Ground, state: RunState) -> None:
-        climb.advance(ground, state, self.noise.sd, self.tally.top)
+        climb.advance(ground, state, self.noise.sd)
         if climb.is_stuck and not self._trails(climb):
             self.noise.begin(climb.region, state)
         spent = self._budget(state).spent_share
@@ -226,7 +231,7 @@ class Search:
         if not tally.inherited and len(self._climbs) < self._room(state):
             best = state.history.latent[heights(state.history, ()).argmax()]
             self.noise.begin(replace(tally.heavy()[0].frame, centre=best), state)
-            affordable = self._budget(state).spent_share < self._share
+            affordable = self._share == 1 or self._affords_climb(state)
             while len(self._climbs) < self._room(state):
                 hint = self.climber.hint(tally.modes, ground, torch.stack(tally.starts), state)
                 tally.weigh(hint, self._patience, self._is_guessed(state))
@@ -286,7 +291,7 @@ class Search:
         label = f"{CLIMB} {self.tally.begin(ground.latent[row])}"
         region = self._ball(ground.latent[row], size, state)
         self._climbs.append(self.climber.climb(label, region, float(ground.heights[row]), alone))
-        self._climbs[-1].advance(ground, state, self.noise.sd, self.tally.top)
+        self._climbs[-1].advance(ground, state, self.noise.sd)
         self.active = True
 
     def _joined(self, climb: Climb) -> Mode | None:

@@ -47,7 +47,7 @@ class Shells:
 
     def surround(self, frames: Sequence[Frame], rounds: int, state: RunState) -> None:
         """Queue `2 d rounds` points, at right angles to each other, around each mode that has had none."""
-        radius = SETTINGS.shell_radius * full_radius(state.dim)
+        radius, orderings = SETTINGS.shell_radius * full_radius(state.dim), Orderings.proven(state.history)
         for frame in frames:
             if any(frame.distance(other) < SETTINGS.merging_distance for other in self._surrounded):
                 continue
@@ -55,7 +55,7 @@ class Shells:
             axes = torch.linalg.qr(state.random.normal(rounds, state.dim, state.dim)).Q.flatten(0, 1)
             local = radius * torch.cat([axes, -axes])
             latent = frame.latent(local[frame.inside(local)])
-            self._points += latent[Orderings.proven(state.history).allow(state.target.prior.from_latent(latent))]
+            self._points += latent[orderings.allow(state.target.prior.from_latent(latent))]
 
     def unasked(self, state: RunState) -> int:
         return len(self._points)

@@ -37,23 +37,25 @@ class Tally:
     late_climbs: int = 0
     _patience: float = math.inf
     _fruitless_calls: int = 0  # Spent on climbs since the last high mode was found.
-    _later_calls: int = 0  # Spent on all climbs but the first.
+    _calls: list[int] = field(default_factory=list)  # Of each climb that has ended.
 
     @property
     def top(self) -> float:
         return max((mode.height for mode in self.modes), default=-math.inf)
 
     @property
+    def typical_calls(self) -> float:
+        """What a climb has cost on average."""
+        return sum(self._calls) / max(len(self._calls), 1)
+
+    @property
     def settled(self) -> bool:
         """Whether there is reason to think that no mode is left to find."""
         if self.complete or not self.rugged:
             return self.complete
-        # On rugged ground no affordable search is complete, so a fair try has to do. By Good and Turing,
-        # the share of climbs that found a mode of their own is the chance that the next would too.
-        once = sum(mode.visits == 1 for mode in self.modes)
-        rivals = [mode for mode in self.modes if not self._is_beside_best(mode)]
-        open_ended = once > 1 and bool(rivals) and once > SETTINGS.most_novelty * self._arrivals
-        return not open_ended and self._later_calls >= SETTINGS.fair_try * (len(self.starts[0]) + 1)
+        # On rugged ground no affordable search is complete, so a fair try has to do.
+        tried = sum(self._calls[1:]) >= SETTINGS.fair_try * (len(self.starts[0]) + 1)
+        return tried and not self._is_open_ended
 
     @property
     def smallest_basin(self) -> float:
@@ -93,7 +95,7 @@ class Tally:
     def end(self, mode: Mode | None, calls: int) -> None:
         """Note where a climb of this many calls ended, or that it was given up."""
         self._fruitless_calls += calls
-        self._later_calls += calls * bool(self.modes)
+        self._calls.append(calls)
         if mode is None:
             return
         centre = mode.frame.centre
@@ -118,6 +120,14 @@ class Tally:
     def _arrivals(self) -> int:
         return sum(mode.visits for mode in self.modes)
 
-    def _is_beside_best(self, mode: Mode) -> bool:
-        """Whether a mode is as high as the best, as the stretches of one ridge or copies of one mode are."""
-        return mode.height > self.top - bulk_depth(len(mode.frame.centre)) / 2
+    @property
+    def _is_open_ended(self) -> bool:
+        """Whether there are lesser peaks, and signs of more. Level ones may be the stretches of one ridge."""
+        drops, bulk = sorted(self.top - mode.height for mode in self.modes), bulk_depth(len(self.starts[0]))
+        if not drops or drops[-1] < bulk / 2:
+            return False
+        # By Good and Turing, the share of climbs with a peak of their own is the chance of a new one.
+        once = sum(mode.visits == 1 for mode in self.modes)
+        # A best peak that does not stand out from several others may be a bump on the floor, as they are.
+        undistinguished = len(drops) > 2 and drops[1] < bulk
+        return undistinguished or once > max(1, SETTINGS.most_novelty * self._arrivals)

@@ -80,7 +80,7 @@ class OutputClimb(Climb):
         self._asked += len(first) + len(picks)
         return Batch(torch.cat([first, picks]), self.stage)
 
-    def advance(self, ground: Ground, state: RunState, noise: float, rival: float) -> None:
+    def advance(self, ground: Ground, state: RunState, noise: float) -> None:
         if (fresh := self.take_in(state)) is None:
             return
         own, new, self._asked = state.history.labelled(self.stage.label), int(fresh.sum()), 0

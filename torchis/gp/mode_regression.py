@@ -1,18 +1,15 @@
 """The GP of the log-density around one mode."""
 
-import math
-
 import gpytorch
 import torch
 from torch import Tensor
 
 from torchis._tensors import as_float64
+from torchis.gp.bend import Bend
 from torchis.gp.kernels import DriftingQuadratic, register_standard
 from torchis.gp.warped import WarpedRegression
 
 _TYPICAL_BEND = 0.15  # For each sd along an axis.
-_SOFT_POLE = 0.2  # As a share of its distance: a log turns linear this near its pole, and goes on beyond it.
-_LEAST_RATE = 1e-5  # Of a bend, whose formula would divide zero by zero.
 _TYPICAL_TAPER = 0.05  # For each sd: that of a noise level which 200 data fix.
 _TAPERED_RANGE = 6.0  # In sds. A funnel stops narrowing beyond, or far points would overflow.
 _TYPICAL_KNEE = 7.0  # In bulks: far enough that a Gaussian stays a quadratic where its mass is.
@@ -21,7 +18,7 @@ _KNEE_PER_VARIANCE = 40.0  # Compressing noisy values would bias their mean.
 _TOP_POINTS = 10  # Whose declared noise is the mode's.
 
 
-class BentRegression(WarpedRegression):
+class ModeRegression(WarpedRegression):
     """A warped GP in which each parameter has a learned bend of its own axis, and tapers the others.
 
     The bend finds the scale, between a parameter and the log of its distance from some pole, on which ridges
@@ -61,14 +58,15 @@ class BentRegression(WarpedRegression):
         if isinstance(self.covar_module, DriftingQuadratic):
             self.covar_module.orient(root)
 
-    def embed(self, inputs: Tensor) -> Tensor:
-        along = inputs @ self.axes.T
+    @property
+    def bend(self) -> Bend:
         # Across a thin ridge a slight bend goes a long way.
-        rates = _TYPICAL_BEND * self.bends * self.inverse_axes.norm(dim=0).rsqrt()
-        tapers = _TYPICAL_TAPER * _TAPERED_RANGE * self.tapers * (along / _TAPERED_RANGE).tanh()
-        return (
-            _softened_log(along, rates) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - tapers).exp()
-        )
+        return Bend.of(self.axes, _TYPICAL_BEND * self.bends * self.inverse_axes.norm(dim=0).rsqrt())
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        along = (inputs @ self.axes.T / _TAPERED_RANGE).tanh()
+        tapers = _TYPICAL_TAPER * _TAPERED_RANGE * self.tapers * along
+        return self.bend(inputs) @ self.inverse_axes.T * (tapers.sum(1, keepdim=True) - tapers).exp()
 
     def observe(self, targets: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         self.declared_variance = noise[targets.argsort()[:_TOP_POINTS]].sum() / _TOP_POINTS
@@ -83,10 +81,3 @@ class BentRegression(WarpedRegression):
         _, even, growth = self.logs.exp()
         past_bulk = knee * (stretch - torch.log1p(self.bulk / knee)).relu()
         return (even * (-stretch).exp()).square() + (growth * past_bulk).square()
-
-
-def _softened_log(values: Tensor, rates: Tensor) -> Tensor:
-    """`log(1 + rate x) / rate` by way of `asinh`, which has no pole: `(n, d)` and `(d,)` to `(n, d)`."""
-    rates = rates + _LEAST_RATE * torch.ones_like(rates).copysign(rates.detach())
-    logs = ((1 + rates * values) / _SOFT_POLE).asinh() - math.asinh(1 / _SOFT_POLE)
-    return logs * (math.hypot(1, _SOFT_POLE) / rates)
