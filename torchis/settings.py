@@ -144,7 +144,7 @@ class Settings:
     fold_returns: int = 3  # After that: a climb from behind a fold crosses it about half of the time.
     poor_fit_returns: int = 10  # They find a basin that draws a quarter of the climbs 19 times in 20.
     output_restart_radius: float = 0.3  # Times √k.
-    output_patience: int = 10  # Times k + 1: the calls of a long climb.
+    output_patience: int = 8  # Times k + 1: the calls of a long climb. Two in vain are enough.
 
     # Refining
 

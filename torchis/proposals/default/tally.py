@@ -22,7 +22,7 @@ class Tally:
         sparse: Whether they were once too few to tell.
         complete: Whether no hint is left, or enough climbs have come back to known modes.
         inherited: Whether earlier work had found the modes, so that it stands for the search.
-        returns_wanted: How many more climbs should come back to known modes.
+        returns_wanted: How many more climbs should find no new heavy mode.
         late_climbs: How many began from hints that refining gave.
     """
 
@@ -78,7 +78,7 @@ class Tally:
 
     def weigh(self, hint: Hint, effort: float, guessed: bool) -> None:
         """Take a new view of the ground. A `guessed` mode needs no climbs at a venture to back it."""
-        separate = count_separate([mode.frame for mode in self.modes])
+        separate = count_separate([mode.frame for mode in self.heavy()])
         wanted = math.ceil(effort * (hint.returns + max(separate - 2, 0)))
         self.returns_wanted = wanted - (self._arrivals - separate)
         self.returns_wanted *= not (guessed and hint.rugged)

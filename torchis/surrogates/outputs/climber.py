@@ -81,7 +81,7 @@ class OutputClimber(Climber):
         radius = min(float(gaps[pick]), SETTINGS.output_restart_radius * math.sqrt(k))
         returns = SETTINGS.fold_returns if folded and len(scattered) > first else 1 + poor
         returns = SETTINGS.poor_fit_returns if poor and bent else returns
-        patience = returns * SETTINGS.output_patience * (k + 1)
+        patience = SETTINGS.output_patience * (k + 1) * min(returns, 2)
         return Hint(bent, int(rows[pick]), radius, returns, patience, sparse=poor and bent and few)
 
     def late_hint(self, frames: Sequence[Frame], ground: Ground, tried: Tensor, state: RunState) -> Hint:
