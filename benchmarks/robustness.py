@@ -39,6 +39,7 @@ def main(seeds):
         for name, group in runs.items()
     ]
     small = [problem for problem in PROBLEMS.values() if problem.dim <= 3]
+    mixtures = [random_mixture(seed) for seed in range(40)]
     settings = {
         "The default budget": [run for group in runs.values() for run in group],
         "A quarter of it": [run_torchis(problem, 0, share=0.25) for problem in PROBLEMS.values()],
@@ -46,7 +47,10 @@ def main(seeds):
             run_torchis(p, 0, share=3, noise=1.0) for p in small
         ],
         "Mixtures of 2 to 4 modes placed at random, d = 2 to 5": [
-            run_torchis(random_mixture(seed), 0) for seed in range(40)
+            run_torchis(mixture, 0) for mixture in mixtures
+        ],
+        "The same with `search_effort=4`": [
+            run_torchis(mixture, 0, share=4, search_effort=4) for mixture in mixtures
         ],
     }
     write_section(
@@ -57,8 +61,7 @@ def main(seeds):
 
 `python -m benchmarks.robustness {seeds}` runs `sample` at its defaults on the problems of
 `benchmarks/problems.py`, with {seeds} seed(s), and with one at the other settings.
-The method was developed on these problems
-among others, so expect new ones to go somewhat worse.
+The method was developed on these problems among others, so expect new ones to go somewhat worse.
 A run is solved with {SOLVED}.
 gsKL is the symmetrised KL divergence of Gaussians with the two posteriors' moments.
 

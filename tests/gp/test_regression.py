@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchis._random import Random
-from torchis.gp.kernels import DriftingQuadratic
+from torchis.gp.kernels import DriftingQuadratic, NearlyLinear
 from torchis.gp.regression import ExactRegression
 
 AGAINST_DENSE_ALGEBRA = """
@@ -88,7 +88,21 @@ def test_repeated_points_with_no_noise_still_factorise():
 
 def test_the_default_kernel_is_a_covariance():
     inputs, kernel = 2 * Random(0).normal(60, 4), DriftingQuadratic(4, length=2.0)
+    kernel.orient(Random(1).normal(4, 4))
     gram = kernel(inputs).to_dense()
     torch.testing.assert_close(gram, gram.T)
     torch.testing.assert_close(gram.diagonal(), kernel(inputs, diag=True))
     assert torch.linalg.eigvalsh(gram).min() > 0
+
+
+@pytest.mark.parametrize("count", [2, 9], ids=["fewer points than columns", "more"])
+def test_the_kernel_of_outputs_is_linearised_as_autograd_does(count):
+    random, kernel = Random(0), NearlyLinear(3).requires_grad_(False)
+    inputs, nodes, coefficients = random.normal(count, 3), random.normal(12, 3), random.normal(12, 5)
+
+    def values(x):
+        return kernel.forward(x, nodes) @ coefficients
+
+    with torch.enable_grad():
+        jacobians = torch.autograd.functional.jacobian(lambda x: values(x).sum(0), inputs).movedim(1, 0)
+    torch.testing.assert_close(kernel.linearised(inputs, nodes, coefficients), (values(inputs), jacobians))

@@ -85,6 +85,24 @@ def test_two_modes():
     assert result.diagnostics["modes"] == 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_mode_behind_a_fold_of_the_outputs(seed):
+    """A drug's two rates can swap, with another gain. No symmetry of the prior hints at that."""
+
+    def level(x):
+        gain, rates = x[0], np.sort(x[1:])
+        return gain * x[1] * TIMES * special.exprel(-np.diff(rates) * TIMES) * np.exp(-rates[0] * TIMES)
+
+    prior = [stats.lognorm(1, scale=3), stats.lognorm(1, scale=1.5), stats.lognorm(0.9, scale=1)]
+    modes = np.array([[2, 2.5, 0.6], [2 * 2.5 / 0.6, 0.6, 2.5]])
+    result = sample(ForwardTarget(level, prior, level(modes[0]), 0.003), seed=seed)
+    # The swap keeps volumes in the logs, so the modes' masses go as the priors' densities there.
+    masses = np.prod([p.pdf(x) * x for p, x in zip(prior, modes.T, strict=True)], 0)
+    swapped = result.samples.weights @ (result.samples.points[:, 1] < result.samples.points[:, 2]).double()
+    assert float(swapped) == pytest.approx(masses[1] / masses.sum(), abs=0.03)
+    assert result.num_evaluations < 80
+
+
 def test_an_unknown_noise():
     noise = stats.loguniform(1e-3, 1)
     result = sample(ForwardTarget(rise, PRIOR, DATA, noise))

@@ -68,6 +68,19 @@ def test_the_long_tail_of_a_scale_is_found():
     assert ends[1, 1] == pytest.approx(truth.ends[1, 1], abs=4 * float(result.interval_errors[1, 1]))
 
 
+def test_a_thin_neck_that_curves_towards_a_bound_is_followed():
+    """Only `a exp(b)` is known well, so most of the range of `b` lies where `a` is tiny."""
+
+    def log_likelihood(x):
+        return -0.5 * (((x[0] * np.exp(x[1]) - 1) / 0.03) ** 2 + (x[1] / 0.8) ** 2)
+
+    result = sample(log_likelihood, [(0, 40), (-4, 4)])
+    # Across the ridge the integral goes as exp(-b), which shifts the Gaussian by its variance.
+    ends = stats.norm(-(0.8**2), 0.8).cdf(result.samples.quantile([0.025, 0.975])[:, 1])
+    assert result.reliable, result
+    np.testing.assert_allclose(ends, [0.025, 0.975], atol=0.01)
+
+
 def test_both_labellings_of_a_pyro_mixture_are_found():
     data = np.array([-2.4, -1.7, -2.0, 3.1, 2.5, 2.9])
 

@@ -6,9 +6,11 @@ import torch
 from scipy import stats
 
 import torchis
+from torchis.climbing.base import Hint, Mode
 from torchis.frame import Frame
 from torchis.proposals.default.modes import count_separate
 from torchis.proposals.default.symmetries import likely_symmetries
+from torchis.proposals.default.tally import Tally
 
 
 def images(prior, point):
@@ -45,6 +47,31 @@ def test_the_mirror_image_of_a_mode_is_found_where_no_slope_leads_to_it(seed):
     prior = [(-9, 10), (-4, 7), (-5, 8)]
     result = torchis.sample(log_likelihood, prior, budget=400, seed=seed, progress=False)
     assert float((result.draws(4000)[:, 0] < 0).double().mean()) == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_narrow_neighbour_is_found_in_a_prior_too_wide_for_any_scattered_point_to_hit_it():
+    centres, sds = np.array([[1.0, 2.0], [4.5, 2.0]]), np.array([[1.0], [0.75]])
+
+    def log_likelihood(x):
+        return np.logaddexp(*stats.norm.logpdf(x, centres, sds).sum(1)) - np.log(2)
+
+    result = torchis.sample(log_likelihood, [(-200, 300)] * 2, search_effort=2, seed=0, progress=False)
+    assert result.log_evidence == pytest.approx(-2 * np.log(500), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("heights", "settled"),
+    [([0, 0, -1, -1], True), ([0, -30, -30, -32, -32], True), ([0, 0, -1, -1, -8, -8], False)],
+    ids=["stretches of a ridge", "one peak stands out", "bumps on a floor"],
+)
+def test_an_incomplete_search_of_rugged_ground_stands_only_if_its_best_peak_does(heights, settled):
+    tally = Tally()
+    for height in heights:
+        centre = torch.tensor([20.0 * height, 0.0])
+        tally.begin(centre)
+        tally.end(Mode(Frame(centre, torch.eye(2)), height), calls=20)
+    tally.weigh(Hint(rugged=True, row=0, returns=10), effort=1, guessed=False)
+    assert tally.settled == settled
 
 
 @pytest.mark.slow
