@@ -28,6 +28,7 @@ class Settings:
 
     extra_starts: int = 12  # Beyond d: enough that a few can disagree with the rest.
     scatter_per_mode: float = 1.0  # Two modes make a third likely, so each buys as many points again.
+    most_scatterings: int = 2  # Further ones: past three modes, the climbs find more than the points do.
     scatter_share: float = 0.3  # Of the budget, at most: the climbs need the rest.
 
     # The search for modes
@@ -45,6 +46,9 @@ class Settings:
     slope_share: float = 0.5  # Of the Gaussian's drop: a point on another mode's slope has dropped less.
     patience: tuple[float, float] = (16, 3.5)  # Fruitless calls, a + b d²: about two climbs' worth.
     calls_per_climb: float = 0.7  # Times d: with more out at once, one climb wastes them.
+    least_calls_per_climb: float = 2.5  # Whatever d: a step and a point or two to explore.
+    borrowed_shape: float = 4.0  # Times √d in sds. A climb this near a guess or a mode starts in its shape.
+    near_guess: float = 2.0  # Times √d in its half-widths. A mode farther off is not the one that was meant.
     first_climbs: int = 3  # Side by side before any mode is known: what rugged ground would take anyway.
     fair_try: int = 4  # Times d + 1: fewer calls than this make no second climb.
     most_novelty: float = 0.5  # Where more of the climbs find a peak of their own, there are more to find.

@@ -125,35 +125,22 @@ class Search:
 
     def follow_leads(self, refined: Refined, state: RunState) -> None:
         """Take up the search again where refining has left a high point unexplained, or hints at a mode."""
-        ground, tally, tried = self.climber.ground(state), self.tally, torch.stack(self.tally.starts)
-        self._refined, lead = refined, refined.overlooked & untried(ground.latent, tried)
-        for mode in tally.modes:
-            lead &= mode.frame.radius(ground.latent) > full_radius(state.dim)
-        hint = Hint(row=int(ground.heights.where(lead, -torch.inf).argmax()), radius=SETTINGS.neighbourhood)
-        if lead.any() and hint.row is not None and self._recall(hint.row, ground, state):
-            return
-        if not self._can_reopen(state):
-            return
-        if self._repeat.is_out(state):
-            self.active = True
+        self._refined, ground = refined, self.climber.ground(state)
+        overlooked = self._overlooked(refined, ground)
+        if (overlooked is not None and self._recall(overlooked, ground, state)) or not self._can_reopen(
+            state
+        ):
             return
         top, best = float(ground.heights.max()), ground.latent[ground.heights.argmax()]
-        if top > tally.top + full_depth(state.dim) + 3 * self.noise.sd and not self._is_covered(best, top):
+        above_all = top > self.tally.top + full_depth(state.dim) + 3 * self.noise.sd
+        if self._repeat.is_out(state):
+            self.active = True
+        elif above_all and not self._is_covered(best, top):
             self._begin_at_best(ground, state)
-            return
-        if not lead.any():
-            if tally.inherited or not refined.is_mature:
-                return
-            self._separate = count_separate(refined.frames)
-            if tally.rugged or len(tally.starts) > 1:
-                self._mirrors.reflect(refined.frames, ground, state)
-            if not tally.rugged and self.climber.looks_around(state):
-                self._shells.surround(refined.frames, math.ceil(self._effort), state)
-            self.active = self._is_busy(state)
-            hint = self.climber.late_hint(refined.frames, ground, tried, state)
-        if hint.row is not None and tally.late_climbs <= self._effort * len(refined.frames):
-            tally.late_climbs += 1
-            self._begin(hint.row, hint.radius, ground, state)
+        elif overlooked is not None:
+            self._begin_late(Hint(row=overlooked, radius=SETTINGS.neighbourhood), refined, ground, state)
+        elif refined.is_mature and not self.tally.inherited:
+            self._look_around(refined, ground, state)
 
     def resume(self, state: RunState) -> None:
         """Go on with a search that was cut short, now with all the calls that are left."""
@@ -170,6 +157,30 @@ class Search:
         for climb in sorted(self._climbs, key=lambda climb: -climb.height):
             self._end(climb, None if self._trails(climb) else climb.mode())
         self.active = False
+
+    def _overlooked(self, refined: Refined, ground: Ground) -> int | None:
+        """The row of the highest given point that no mode, draw or climb accounts for."""
+        leads = refined.overlooked & untried(ground.latent, torch.stack(self.tally.starts))
+        for mode in self.tally.modes:
+            leads &= mode.frame.radius(ground.latent) > full_radius(ground.latent.shape[1])
+        return int(ground.heights.where(leads, -torch.inf).argmax()) if leads.any() else None
+
+    def _look_around(self, refined: Refined, ground: Ground, state: RunState) -> None:
+        """Follow the hints that need the modes' true shapes."""
+        tally, frames = self.tally, refined.frames
+        self._separate = count_separate(frames)
+        if tally.rugged or len(tally.starts) > 1:
+            self._mirrors.reflect(frames, ground, state)
+        if not tally.rugged and self.climber.looks_around(state):
+            self._shells.surround(frames, math.ceil(self._effort), state)
+        self.active = self._is_busy(state)
+        hint = self.climber.late_hint(frames, ground, torch.stack(tally.starts), state)
+        self._begin_late(hint, refined, ground, state)
+
+    def _begin_late(self, hint: Hint, refined: Refined, ground: Ground, state: RunState) -> None:
+        if hint.row is not None and self.tally.late_climbs <= self._effort * len(refined.frames):
+            self.tally.late_climbs += 1
+            self._begin(hint.row, hint.radius, ground, state)
 
     def _is_covered(self, latent: Tensor, height: float) -> bool:
         """Whether a point, `(d,)`, lies among the draws of the refined emulator."""
@@ -193,11 +204,15 @@ class Search:
 
     def _room(self, state: RunState) -> int:
         """How many climbs the calls that are out at once can serve."""
-        return max(round(self._width / max(SETTINGS.calls_per_climb * state.dim, 2.5)), 1)
+        return max(
+            round(self._width / max(SETTINGS.calls_per_climb * state.dim, SETTINGS.least_calls_per_climb)), 1
+        )
 
     def _scatter_size(self, state: RunState) -> int:
         """Where there are two modes there may well be more, so each further one buys more points."""
-        others = max(0 if self.tally.rugged else min(self._separate - 1, 2), self.tally.sparse)
+        others = max(
+            0 if self.tally.rugged else min(self._separate - 1, SETTINGS.most_scatterings), self.tally.sparse
+        )
         size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
         room = SETTINGS.scatter_share * self._budget(state).total
         return max(int(min(size, room)), self.climber.start_size(state))
@@ -258,7 +273,8 @@ class Search:
         """Whether the only mode lies where the user said, and no harder search was asked for."""
         if self._guess is None or len(self.tally.modes) > 1 or self._effort > 1:
             return False
-        return bool(self._guess.radius(self.tally.modes[0].frame.centre[None]) < 2 * math.sqrt(state.dim))
+        radius = self._guess.radius(self.tally.modes[0].frame.centre[None])
+        return bool(radius < SETTINGS.near_guess * math.sqrt(state.dim))
 
     def _is_in_vain(self) -> bool:
         return self.tally.is_in_vain(sum(climb.calls for climb in self._climbs)) and self._share < 1
@@ -272,7 +288,11 @@ class Search:
             return
         known = [mode.frame for mode in self.tally.modes] + ([self._guess] if self._guess else [])
         reach = math.sqrt(state.dim)
-        around = [frame for frame in known if frame.radius(ground.latent[row, None]) < 4 * reach]
+        around = [
+            frame
+            for frame in known
+            if frame.radius(ground.latent[row, None]) < SETTINGS.borrowed_shape * reach
+        ]
         radius = min(SETTINGS.first_radius * reach, _spacing(ground.latent[given], ground.latent[row]))
         root = reach * around[0].flattened(()).root if around else radius
         self._begin(row, root, ground, state, alone=False)
