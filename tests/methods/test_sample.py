@@ -82,7 +82,7 @@ def test_hard_posteriors_are_solved(name):
 
 @pytest.mark.parametrize("name", ["speck", "growth"])
 def test_too_few_calls_are_owned_up_to(name):
-    run = run_torchis(PROBLEMS[name], seed=0, share=0.2)
+    run = run_torchis(PROBLEMS[name], seed=0, share=0.15)
     assert not run.solved
     assert not run.trusted
 

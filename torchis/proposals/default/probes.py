@@ -18,15 +18,18 @@ _SMOOTH_TERMS = 4  # A cubic.
 
 
 class Probes:
-    """Hands out the points of one probe after another, as the history calls for them."""
+    """Hands out the points of one probe after another, before the `held_back` calls of the last check."""
 
-    def __init__(self) -> None:
+    def __init__(self, held_back: int) -> None:
+        self._held_back = held_back
         self._queue: Batch | None = None
 
     def propose(self, n: int, frames: list[Frame], erring: bool, state: RunState) -> Batch | None:
         """Up to `n` points, if there is anything to test. An `erring` emulator may have met roughness."""
         queue = self._queue or _across_edge(frames, state)
-        if (queue := queue or (_along_line(frames[0], state) if erring else None)) is None:
+        if queue is None and erring:
+            queue = _along_line(frames[0], state.remaining - self._held_back, state)
+        if queue is None:
             return None
         self._queue = Batch(queue.latent[n:], queue.stage) if len(queue.latent) > n else None
         return Batch(queue.latent[:n], queue.stage)
@@ -67,10 +70,10 @@ def _across_edge(frames: list[Frame], state: RunState) -> Batch | None:
     return Batch(latent, EDGE) if latent.isfinite().all() else None
 
 
-def _along_line(frame: Frame, state: RunState) -> Batch | None:
+def _along_line(frame: Frame, spare: float, state: RunState) -> Batch | None:
     """A short row of points beside the best, once refining has taken too long or half of what it had."""
     least, most = (calls * (state.dim + 2) for calls in SETTINGS.slow_refining)
-    slow = num_asked(REFINE, state) >= min(max(state.remaining, least), most)
+    slow = num_asked(REFINE, state) >= min(max(spare, least), most)
     if not slow or state.target.noise or num_asked(ROUGHNESS, state):
         return None
     root, centre = frame.flattened(()).root, _best(state.history).latent

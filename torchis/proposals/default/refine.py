@@ -49,7 +49,7 @@ class Refine:
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
-        self._tails_turn, self._probes = False, Probes()
+        self._tails_turn, self._probes = False, Probes(self._climber.check_size(state))
         self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
         for _ in range(SETTINGS.first_refits):
             if not self._follow(state):
