@@ -164,6 +164,8 @@ class Settings:
     wide_sd: float = (
         0.2  # A narrower pile is a slope that the bound cuts, which is simplest on its own scale.
     )
+    least_batch: int = 3  # Each costs a fresh pool, and a smaller one saves few calls.
+    known_bulk: float = 0.15  # With less doubt of its own, an emulator lacks only its tails.
     refine_growth: float = 0.05  # Of the calls so far in each batch, which keeps the number of fits down.
     scouts: int = 600  # The draws at which the emulator's doubt is computed, and the criterion's candidates.
     scout_power: float = 0.5  # With a further square root, so that they reach well past the tails.
@@ -175,8 +177,11 @@ class Settings:
     tested_tail: float = 0.005  # Of each marginal: well past the ends of its 95% interval.
     # Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
     closing_depths: tuple[float, float] = (2.3, 4.5)
-    closing_length: float = 0.45  # In sds. A Gaussian takes 0.7 to fall from one to the other.
-    long_tail: float = 1.15  # Times a Gaussian's. A shorter one has not begun to level off.
+    closing_length: float = 0.65  # Of the way from 97.5% to 99.5%. A Gaussian's fall between them takes 1.1.
+    lead_depths: tuple[float, float] = (
+        9.0,
+        4.5,
+    )  # A hope above the first is worth a call; the second, a doubt.
     end_step: float = 0.15  # In sds along the axis. A shorter step is no progress.
     end_reach: float = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
     end_candidates: int = 400  # Around the outermost call at each end.

@@ -30,6 +30,7 @@ class Answer:
         tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
         interval_errors: Those of the ends, `(D, 2)`.
         own_doubt: The misfit that the emulator expects of itself.
+        open_axes: The latent axes along which a tail may go on, by this emulator or the checked one.
         modes: How many peaks it has.
     """
 
@@ -43,6 +44,7 @@ class Answer:
     tail_errors: Tensor
     interval_errors: Tensor
     own_doubt: float
+    open_axes: tuple[int, ...]
     modes: int
 
     @classmethod
@@ -91,5 +93,6 @@ class Answer:
             tail_errors,
             interval_errors(points, pool.weights, tail_errors),
             refine.own_doubt,
+            refine.tails.doubtful_axes + (outcome.open_axes if outcome else ()),
             count_modes(pool, sampler, density, random),
         )

@@ -81,7 +81,7 @@ class Check(Draws):
     def __init__(self, label: str, refine: Refine, size: int, state: RunState) -> None:
         super().__init__(label, refine.pool, size, SETTINGS.check_wide_share)
         self.outcome: Outcome | None = None
-        self._open_axes = tuple(refine.open_ends.axes.tolist())
+        self._open_axes = refine.tails.doubtful_axes
         assert state.surrogate is not None
         self._noise = max(refine.noise.sd, state.surrogate.scatter)
         # A few noisy values cannot show a small error, so the emulator's own doubt stands in.

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchis.frame import Frame, nearest_frame
+from torchis.history import History
 from torchis.parts import RunState
-from torchis.proposals.default.tails import TAIL
+from torchis.proposals.default.tails import TAIL, untested_tails
 from torchis.samples import WeightedSamples
 from torchis.sampling.pool import Pool
 from torchis.settings import SETTINGS
@@ -22,55 +23,81 @@ _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range an
 
 
 @dataclass(frozen=True, eq=False)
-class OpenEnds:
-    """The ends that no call has closed.
+class Tails:
+    """What the calls have yet to show of the posterior's tails. Its length is the number of calls to make.
 
     Attributes:
-        axes: Each one's latent axis, `(k,)`.
-        leads: The most hopeful point past each, `(k, d)`.
+        num_untested: How many marginal tails no call has been to.
+        leads: The most hopeful point past each end that no call has closed, `(k, d)`.
+        doubtful_axes: The latent axes of the ends whose lead may be high enough to matter to the answer.
+        are_open: Whether a check must wait for those calls, however sure the emulator is.
     """
 
-    axes: Tensor
+    num_untested: int
     leads: Tensor
+    doubtful_axes: tuple[int, ...] = ()
+    are_open: bool = False
 
     @classmethod
-    def of(cls, pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState) -> "OpenEnds":
-        """Look around the outermost calls of the heaviest mode, taking the emulator `hope` sds too low."""
-        assert state.surrogate is not None
-        # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
-        if not hope or (state.dim - 1) / 2 > SETTINGS.closing_depths[0]:
-            return cls(pool.mode[:0], pool.latent[:0])
-        index = int(pool.mode.bincount(pool.weights).argmax())
-        frame, pool, history = frames[index], pool[pool.mode == index], state.history
-        history = history[possible(history) & (nearest_frame(frames, history.latent) == index)]
-        draws = WeightedSamples(_outward(frame, pool.latent), pool.weights)
-        low, middle, high, end, far = draws.quantile([0.25, 0.5, 0.75, 1 - TAIL, 0.995])
-        sds = (high - low) / _NORMAL_RANGE
-        sides = (far - middle > SETTINGS.long_tail * _NORMAL_FAR * sds).nonzero()[:, 0]
-        if not (len(sides) and len(history)):
-            return cls(sides[:0], pool.latent[:0])
+    def of(cls, pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState) -> "Tails":
+        """Take stock of an emulator that may be `hope` sds too low past the end of a ridge."""
+        nothing = pool.latent[:0]
+        num_untested = len(untested_tails(pool, state.history, nothing, noise))
+        # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
+        if not hope or pool.departure < SETTINGS.gaussian_departure:
+            return cls(num_untested, nothing)
+        leads, doubtful_axes = _open_ends(pool, frames, hope, noise, state)
+        return cls(num_untested, leads, doubtful_axes, are_open=num_untested + len(leads) > 0)
 
-        tops = pool.log_density[:, None].where(draws.points >= end, -torch.inf).amax(0)[sides]
-        called, sds = _outward(frame, history.latent)[:, sides], sds[sides]
-        (high, _), (deep, rows) = (
-            called.where(history.log_density[:, None] > tops - depth, -torch.inf).max(0)
-            for depth in SETTINGS.closing_depths
-        )
-        latent = _around(history.latent[rows], frame, state)
-        hopes = hope * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
-        ahead = _outward(frame, latent)[:, sides] > deep + SETTINGS.end_step * sds
-        ahead &= (hopes > SETTINGS.least_hope)[:, None]
-        best, picks = (state.surrogate.cautious(latent) + hopes)[:, None].where(ahead, -torch.inf).max(0)
-        is_open = (deep < high + SETTINGS.closing_length * sds) & (
-            best > tops - 2 * SETTINGS.closing_depths[1]
-        )
-        return cls(sides[is_open] % state.dim, latent[picks[is_open]])
+    def __len__(self) -> int:
+        return self.num_untested + len(self.leads)
+
+
+def _open_ends(
+    pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState
+) -> tuple[Tensor, tuple[int, ...]]:
+    """The leads and the doubtful axes, from a look around the outermost calls of the heaviest mode."""
+    assert state.surrogate is not None
+    # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
+    if (state.dim - 1) / 2 > SETTINGS.closing_depths[0]:
+        return pool.latent[:0], ()
+    index = int(pool.mode.bincount(pool.weights).argmax())
+    frame, pool, history = frames[index], pool[pool.mode == index], state.history
+    history = history[possible(history) & (nearest_frame(frames, history.latent) == index)]
+    draws = WeightedSamples(_outward(frame, pool.latent), pool.weights)
+    low, middle, high, end, far = draws.quantile([0.25, 0.5, 0.75, 1 - TAIL, 0.995])
+    sds = (high - low) / _NORMAL_RANGE
+    sides = (far - middle > _NORMAL_FAR * sds).nonzero()[:, 0]
+    if not (len(sides) and len(history)):
+        return pool.latent[:0], ()
+
+    tops = pool.log_density[:, None].where(draws.points >= end, -torch.inf).amax(0)[sides]
+    called = _outward(frame, history.latent)[:, sides]
+    (shallow, _), (deep, rows) = (
+        called.where(history.log_density[:, None] > tops - depth, -torch.inf).max(0)
+        for depth in SETTINGS.closing_depths
+    )
+    latent = _around(history.latent[rows], frame, state)
+    hopes = hope * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
+    ahead = _outward(frame, latent)[:, sides] > deep + SETTINGS.end_step * sds[sides]
+    ahead &= ((hopes > SETTINGS.least_hope) & ~_near_impossible(latent, frame, state.history))[:, None]
+    best, picks = (state.surrogate.cautious(latent) + hopes)[:, None].where(ahead, -torch.inf).max(0)
+    # Calls that fall faster than the tail has so far may lie beside the ridge.
+    has_fallen = deep > shallow + SETTINGS.closing_length * (far - end)[sides]
+    is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in SETTINGS.lead_depths)
+    return latent[picks[is_open]], tuple((sides[is_doubtful] % state.dim).tolist())
 
 
 def _outward(frame: Frame, latent: Tensor) -> Tensor:
     """How far each point lies towards each end: `(n, d)` to `(n, 2 d)`."""
     offsets = frame.offsets(latent)
     return torch.cat([offsets, -offsets], 1)
+
+
+def _near_impossible(latent: Tensor, frame: Frame, history: History) -> Tensor:
+    """A mask, `(n,)`, of the points beside an impossible call: their doubt is about an edge, not a ridge."""
+    impossible = frame.local(history.latent[~possible(history)])
+    return (torch.cdist(frame.local(latent), impossible) < SETTINGS.end_reach).any(1)
 
 
 def _around(anchors: Tensor, frame: Frame, state: RunState) -> Tensor:

@@ -10,7 +10,7 @@ from torchis.climbing.base import Mode
 from torchis.frame import Frame
 from torchis.history import GIVEN, Batch, History
 from torchis.parts import Feature, RunState
-from torchis.proposals.default.ends import OpenEnds
+from torchis.proposals.default.ends import Tails
 from torchis.proposals.default.modes import Refined, flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.noise import NoiseProbe
 from torchis.proposals.default.probes import Probes
@@ -33,13 +33,14 @@ class Refine:
         pool: Draws from the emulator as it stands.
         is_deep: Whether the pool is good enough to draw a check from.
         expected_misfit: What a check would find now.
-        open_ends: Where a ridge may go on unseen.
         own_doubt: The same, by the emulator's sds and its last forecasts alone.
+        tails: What the calls have yet to show of them.
     """
 
     pool: Pool
     is_deep: bool
     _leads: Tensor
+    _tails_turn: bool
 
     def __init__(
         self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
@@ -49,7 +50,7 @@ class Refine:
         frames = [mode.frame for mode in modes]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
-        self._tails_turn, self._probes = False, Probes(self._climber.check_size(state))
+        self._probes = Probes(self._climber.check_size(state))
         self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
         for _ in range(SETTINGS.first_refits):
             if not self._follow(state):
@@ -69,9 +70,7 @@ class Refine:
         checks = len(labels_of(CHECK, state.history))
         if inherited and not checks and not len(self._forecasts):
             return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
-        settled = (
-            self._is_tested(state) and not len(self.open_ends.axes) and self.pool.ess > SETTINGS.settled_size
-        )
+        settled = self._is_tested(state) and not self.tails.are_open and self.pool.ess > SETTINGS.settled_size
         return settled and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
 
     def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
@@ -86,7 +85,8 @@ class Refine:
             self._assess(state)
 
     def batch_size(self, state: RunState) -> int:
-        return max(3, state.dim, int(SETTINGS.refine_growth * len(state.history)))
+        size = max(SETTINGS.least_batch, state.dim, int(SETTINGS.refine_growth * len(state.history)))
+        return min(size, max(len(self.tails), SETTINGS.least_batch)) if self._only_tails_remain else size
 
     def propose(self, n: int, state: RunState) -> Batch:
         """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""
@@ -96,7 +96,8 @@ class Refine:
         tails = torch.cat([self._leads, self.pool.latent[rows[state.random.permutation(len(rows))]]])
         self._tails_turn = len(tails) > 0 and not self._tails_turn
         if self._tails_turn:
-            picks, self._leads = tails[: math.ceil(n / 2)].unique(dim=0), self._leads[math.ceil(n / 2) :]
+            count = n if self._only_tails_remain else math.ceil(n / 2)
+            picks, self._leads = tails[:count].unique(dim=0), self._leads[count:]
         else:
             picks = self._select(n, state)
         mean, sd = _surrogate(state).cautious(picks), _surrogate(state).predict(picks).sd
@@ -126,6 +127,10 @@ class Refine:
     def _log_weights(self, latent: Tensor, values: Tensor) -> Tensor:
         """The weights that these points would have among the draws, over the mean weight."""
         return values - self.sampler.log_prob(latent) - self.pool.log_evidence
+
+    @property
+    def _only_tails_remain(self) -> bool:
+        return len(self.tails) > 0 and self.own_doubt < SETTINGS.known_bulk
 
     def _is_tested(self, state: RunState) -> bool:
         """Whether enough forecasts are back to show how far the emulator's own sds can be believed."""
@@ -173,12 +178,10 @@ class Refine:
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_doubt = _root_mean_square(errors)
 
-        self.open_ends = OpenEnds.of(pool, self.frames, caution.hope, self.noise.sd, state)
-        self._leads, self.calls = self.open_ends.leads, len(state.history)
-        untested = len(untested_tails(pool, state.history, pool.latent[:0], self.noise.sd)) > 0
-        self.expected_misfit = (
-            self.own_doubt * caution.untested**untested * SETTINGS.noisy_doubt**self.noise.matters
-        )
+        self.tails = Tails.of(pool, self.frames, caution.hope, self.noise.sd, state)
+        self._leads, self._tails_turn, self.calls = self.tails.leads, False, len(state.history)
+        untested = caution.untested if self.tails.num_untested else 1.0
+        self.expected_misfit = self.own_doubt * untested * SETTINGS.noisy_doubt**self.noise.matters
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""

@@ -55,9 +55,9 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
         doubts.append(Doubt("still_changing", reason, _MORE_CALLS))
     if outcome and outcome.ended_run:  # Its tails were its own emulator's to judge.
         return doubts
-    if outcome and outcome.open_axes:
+    if answer.open_axes:
         # Only where each parameter has one latent axis does an axis have a name.
-        along = f" of {names[outcome.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
+        along = f" of {names[answer.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
         reason = f"A long tail{along} is still high at the outermost call, and may go on."
         doubts.append(Doubt("missed_tail", reason, _MORE_CALLS))
     return doubts + _tail_doubts(answer, names, tolerance)
