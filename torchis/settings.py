@@ -182,6 +182,7 @@ class Settings:
         9.0,
         4.5,
     )  # A hope above the first is worth a call; the second, a doubt.
+    shortest_tail: float = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and a wall much.
     end_step: float = 0.15  # In sds along the axis. A shorter step is no progress.
     end_reach: float = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
     end_candidates: int = 400  # Around the outermost call at each end.

@@ -68,6 +68,19 @@ def test_the_long_tail_of_a_scale_is_found():
     assert ends[1, 1] == pytest.approx(truth.ends[1, 1], abs=4 * float(result.interval_errors[1, 1]))
 
 
+def test_a_tail_that_turns_a_corner_is_followed():
+    body, tail = stats.norm(), stats.norm(-3.5, 1.5)
+
+    def hook(x):
+        along = np.logaddexp(np.log(0.95) + body.logpdf(x[0]), np.log(0.05) + tail.logpdf(x[0]))
+        turn = np.logaddexp(0, -5 * (x[0] + 2.2)) / 2
+        return along - 8 * (x[1] - x[0] - turn) ** 2 - 2 * (x[2] + 0.2 * x[0] ** 2) ** 2
+
+    results = [sample(hook, [(-10, 10), (-12, 12), (-25, 5)], budget=300, seed=seed) for seed in range(3)]
+    ends = [float(result.samples.quantile(0.025)[0]) for result in results]
+    assert np.median(0.95 * body.cdf(ends) + 0.05 * tail.cdf(ends)) == pytest.approx(0.025, abs=0.008)
+
+
 def test_a_thin_neck_that_curves_towards_a_bound_is_followed():
     """Only `a exp(b)` is known well, so most of the range of `b` lies where `a` is tiny."""
 

@@ -67,7 +67,7 @@ def _open_ends(
     draws = WeightedSamples(_outward(frame, pool.latent), pool.weights)
     low, middle, high, end, far = draws.quantile([0.25, 0.5, 0.75, 1 - TAIL, 0.995])
     sds = (high - low) / _NORMAL_RANGE
-    sides = (far - middle > _NORMAL_FAR * sds).nonzero()[:, 0]
+    sides = (far - middle > SETTINGS.shortest_tail * _NORMAL_FAR * sds).nonzero()[:, 0]
     if not (len(sides) and len(history)):
         return pool.latent[:0], ()
 
