@@ -33,7 +33,7 @@ def main():
         exact = torchis.sample(target, seed=0, directory=directory, effective_size=EFFECTIVE_SIZE)
     scalar, check = torchis.sample(log_likelihood, PRIOR, seed=0), exact.evaluated
 
-    figure = emulated.plot_posterior(TRUTH, list(PRIOR), label="outputs")
+    figure = emulated.plot_posterior(TRUTH, parameters=list(PRIOR), label="outputs")
     scalar.plot_posterior(fig=figure, color="darkorange", label="one log-likelihood")
     header = ["Run", "Calls", "Verdict", "Log evidence", "Largest shift of a mean (sds)", "Ratios of sds"]
     rows = [
