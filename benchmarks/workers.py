@@ -75,7 +75,8 @@ def race(seed, workers):
     options = {"workers": workers, "seed": seed, "progress": False}
     start = time.perf_counter()
     result = torchis.sample(banana if workers == 1 else sleepy, PRIOR, **options)
-    seconds, work = time.perf_counter() - start, sum(map(duration, result.history.points.tolist()))
+    seconds, called = time.perf_counter() - start, result.history[result.history.fresh]
+    work = sum(map(duration, called.points.tolist()))
     seconds += work if workers == 1 else 0
     return errors(result, LOG_EVIDENCE, MEAN, SD) | {"seconds": seconds, "busy": work / workers / seconds}
 
