@@ -178,10 +178,8 @@ class Settings:
     # Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
     closing_depths: tuple[float, float] = (2.3, 4.5)
     closing_length: float = 0.65  # Of the way from 97.5% to 99.5%. A Gaussian's fall between them takes 1.1.
-    lead_depths: tuple[float, float] = (
-        9.0,
-        4.5,
-    )  # A hope above the first is worth a call; the second, a doubt.
+    # Below an interval's end: a hope above the first is worth a call, and above the second a doubt.
+    lead_depths: tuple[float, float] = (9.0, 4.5)
     shortest_tail: float = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and a wall much.
     end_step: float = 0.15  # In sds along the axis. A shorter step is no progress.
     end_reach: float = 3.0  # In sds of the frame, across which a ridge that turns soon lies.

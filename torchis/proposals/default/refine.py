@@ -34,7 +34,7 @@ class Refine:
         is_deep: Whether the pool is good enough to draw a check from.
         expected_misfit: What a check would find now.
         own_doubt: The same, by the emulator's sds and its last forecasts alone.
-        tails: What the calls have yet to show of them.
+        tails: What the calls have yet to show of the posterior's tails.
     """
 
     pool: Pool
