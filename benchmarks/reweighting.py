@@ -14,7 +14,7 @@ import torch
 import torchis
 from benchmarks.report import table, write_section
 from torchis._kernels.stein import SteinKernel
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.weights import MinimumEnergyWeights, SteinWeights
 from torchis.weights.black_box import Distinct
 from torchis.weights.energy import energy_terms

@@ -20,8 +20,8 @@ from botorch.models import SingleTaskGP
 
 import torchis
 from torchis import acquisition, proposals, surrogates, weights
-from torchis._random import Random
-from torchis.history import log_proposal_of
+from torchis.core.history import log_proposal_of
+from torchis.core.random import Random
 from torchis.parts import Part, RunState
 
 # The posterior and evidence of x, given DATA = x + noise and a standard normal prior.

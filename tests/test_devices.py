@@ -13,9 +13,9 @@ import torch
 
 import torchis
 from tests.device_guards import ForgottenDevice, PretendGPU
-from torchis._random import Random
 from torchis.acquisition.integrated_variance import ExpectedIntegratedVariance
 from torchis.acquisition.randomised import RandomisedOptimisation
+from torchis.core.random import Random
 from torchis.methods import default, radis, reweight
 from torchis.methods.ais import ais
 from torchis.methods.bis import bis
@@ -125,7 +125,7 @@ def through_a_file(state):
 
 def test_the_guards_catch_planted_faults():
     with torch.device("meta"), ForgottenDevice() as guard:
-        torchis.samples.WeightedSamples([[0.0]])
+        torchis.core.samples.WeightedSamples([[0.0]])
         assert not guard.faults
         exec(compile("import torch; torch.ones(2)", torchis.__file__, "exec"))
     assert guard.faults == {"__init__.py:1 ones has no device"}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import shutil
 from pathlib import Path
 
@@ -48,6 +49,17 @@ def test_a_saved_emulator_predicts(folder):
     assert emulator([1.0, 1.0, 0.4, 0.6]).tolist() == pytest.approx([1.0, 2.0, 0.4], abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("name", "log_evidence"),
+    [("sample_forward", 8.971493), ("bis", -2.980494), ("radis", -2.983153), ("ais", -3.054252)],
+)
+def test_a_result_that_was_pickled_before_the_modules_moved_loads(name, log_evidence):
+    result = pickle.loads((FIXTURES / f"pickles/{name}.pickle").read_bytes())
+    assert result.log_evidence == pytest.approx(log_evidence)
+    assert result.draws(5).shape == (5, 2)
+    assert f"{result.num_evaluations}" in str(result)
+
+
 def stored(*states):
     """Every stored run in these states. Those whose steps can still be repeated come again as if not."""
     for folder in sorted(f for state in states for f in FIXTURES.glob(f"format_*/*_{state}")):
@@ -58,7 +70,8 @@ def stored(*states):
 
 
 def check_against_the_unbroken_run(result, folder, name, errors):
-    old = json.loads((folder.parent / "answers.json").read_text())[name]
+    answers = json.loads((folder.parent / "answers.json").read_text())
+    old = answers.get(folder.name) or answers[name]  # Two releases have written format 2.
     error = math.hypot(result.log_evidence_error, old["log_evidence_error"])
     assert result.log_evidence == pytest.approx(old["log_evidence"], abs=errors * error)
     assert result.log_evidence_error < 5 * old["log_evidence_error"]

@@ -1,14 +1,22 @@
 """Bayesian inference from hundreds of calls of a slow likelihood."""
 
-from torchis import acquisition, diagnostics, methods, proposals, surrogates, weights
+from torchis import (
+    _moved,  # noqa: F401
+    acquisition,
+    diagnostics,
+    methods,
+    proposals,
+    surrogates,
+    weights,
+)
 from torchis.acquisition import Acquisition
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
 from torchis.loop import AdaptiveLoop, JournalError
 from torchis.methods import reweight, sample
 from torchis.parts import Feature, RunState
 from torchis.proposals import Proposal
 from torchis.result import Result, bayes_factor
-from torchis.samples import WeightedSamples
 from torchis.surrogates import ForwardEmulator, Surrogate
 from torchis.targets import ForwardTarget, LikelihoodError, Target
 from torchis.targets.pyro import PyroTarget

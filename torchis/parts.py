@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchis._random import Random
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.random import Random
 from torchis.targets import Target
 
 if TYPE_CHECKING:

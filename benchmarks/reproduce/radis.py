@@ -11,8 +11,8 @@ import torchis
 from benchmarks.report import save_figure, table, write_section
 from benchmarks.reproduce import radis_image, radis_mixture, radis_velocity
 from benchmarks.reproduce.radis_problems import BANANA_EVIDENCE, BANANA_MEAN, banana, gaussian
+from torchis.core.mixture import log_stage_mixture
 from torchis.methods import radis
-from torchis.mixture import log_stage_mixture
 from torchis.proposals import FromPrior
 from torchis.surrogates import NearestNeighbours, Parsimonious
 from torchis.surrogates.cube_gp import CubeGP

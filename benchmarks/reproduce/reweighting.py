@@ -17,7 +17,7 @@ from benchmarks.reproduce.reweighting_problems import (
     langevin,
     value_and_score,
 )
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.diagnostics import energy_distance
 from torchis.weights import (
     ControlFunctionalWeights,

@@ -7,7 +7,7 @@ from torch.func import grad, jacrev, vmap
 
 from torchis._kernels.geometry import Whitening, distinct_rows
 from torchis._kernels.stein import SteinKernel
-from torchis._random import Random
+from torchis.core.random import Random
 
 BASES = {"imq": lambda u: (1 + u) ** -0.5, "rbf": lambda u: (-u).exp()}
 

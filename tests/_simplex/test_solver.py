@@ -8,10 +8,10 @@ import torchis
 from tests.device_guards import PretendGPU
 from torchis._kernels.radial import Radial
 from torchis._kernels.stein import SteinKernel
-from torchis._random import Random
 from torchis._simplex import interior, pivoting, solver
 from torchis._simplex.search import Search
 from torchis._simplex.solver import minimise, minimise_above
+from torchis.core.random import Random
 
 
 def problem(kernel, dim, n=300, seed=0, shift=0.3, sd=1.2):

@@ -5,7 +5,7 @@ import scipy
 import torch
 
 from torchis import WeightedSamples, reweight
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.diagnostics import energy_distance, ksd, mmd
 
 

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from torchis._random import Random
-from torchis.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.random import Random
 from torchis.gp.bend import Bend, BentChart
 from torchis.gp.kernels import Bowl, DriftingQuadratic
 from torchis.gp.mode_regression import ModeRegression

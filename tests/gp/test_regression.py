@@ -5,7 +5,7 @@ import gpytorch
 import pytest
 import torch
 
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.gp.kernels import DriftingQuadratic, NearlyLinear
 from torchis.gp.regression import ExactRegression
 

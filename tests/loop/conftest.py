@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchis
-from torchis.history import Batch, Stage
+from torchis.core.history import Batch, Stage
 from torchis.parts import Feature
 from torchis.sampling.densities import StudentMixture
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchis
-from torchis.history import Batch, History, Stage
+from torchis.core.history import Batch, History, Stage
 from torchis.methods import ais, bis, radis
 from torchis.proposals import AMIS, FromPrior, QuasiRandom
 from torchis.surrogates import CubeGP
@@ -134,7 +134,7 @@ def stored_then_live(shifts, n=2000):
         torch.distributions.Independent(torch.distributions.Normal(torch.tensor([s]).double(), 1.5), 1)
         for s in shifts
     ]
-    noise = torchis._random.Random(0).normal(len(shifts), n, 1)
+    noise = torchis.core.random.Random(0).normal(len(shifts), n, 1)
     batches = [Batch(s + 1.5 * z, Stage("", d)) for s, z, d in zip(shifts, noise, densities, strict=True)]
     latent = torch.cat([batch.latent for batch in batches])
     return History.of(

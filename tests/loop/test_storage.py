@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchis
-from torchis.layout import Layout
+from torchis.core.layout import Layout
 
 
 @pytest.fixture

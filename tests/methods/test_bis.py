@@ -9,7 +9,7 @@ import torch
 import torchis
 from benchmarks.reproduce.bis_problems import Density, g_and_k_likelihood, g_and_k_quantile
 from examples.lorenz import TRUTH, SyntheticLikelihood
-from torchis.history import Batch, Stage
+from torchis.core.history import Batch, Stage
 from torchis.methods import bis
 from torchis.proposals import FromPrior, QuasiRandom
 from torchis.sampling.densities import StudentMixture

@@ -6,10 +6,10 @@ import scipy
 import torch
 
 import torchis
-from torchis._random import Random
-from torchis.history import History, Stage
+from torchis.core.history import History, Stage
+from torchis.core.mixture import log_stage_mixture
+from torchis.core.random import Random
 from torchis.methods import radis
-from torchis.mixture import log_stage_mixture
 from torchis.proposals import AMIS, LAIS, PMC, FixedMixture
 from torchis.proposals.deep.inner import StandardNormal
 from torchis.surrogates import NearestNeighbours, Parsimonious, search

@@ -11,7 +11,7 @@ import torch
 import torchis
 from tests.device_guards import ForgottenDevice, PretendGPU
 from torchis import reweight
-from torchis._random import Random
+from torchis.core.random import Random
 
 METHODS = ["energy", "stein", "control_functional", "kde"]
 POINTS = 0.4 + 1.3 * Random(0).normal(240, 3)

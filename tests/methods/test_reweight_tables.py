@@ -15,7 +15,7 @@ import torch
 
 import torchis
 from torchis import reweight
-from torchis._random import Random
+from torchis.core.random import Random
 
 STAN = Path(__file__).with_name("cmdstan.csv")
 POINTS = (1.3 * Random(0).normal(200, 2)).numpy()

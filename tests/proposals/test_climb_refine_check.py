@@ -8,7 +8,7 @@ import torch
 
 import torchis
 from tests.truths import Truth, doubts, sample
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
 from torchis.proposals import ClimbRefineCheck
 from torchis.surrogates import GaussianProcess
 from torchis.weights import ImportanceWeights

@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchis
 from torchis.climbing.base import Hint, Mode
-from torchis.frame import Frame
+from torchis.core.frame import Frame
 from torchis.proposals.default.modes import count_separate
 from torchis.proposals.default.symmetries import likely_symmetries
 from torchis.proposals.default.tally import Tally

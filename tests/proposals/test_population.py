@@ -6,7 +6,7 @@ import scipy
 import torch
 
 import torchis
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.proposals import AMIS, LAIS, PMC, FixedMixture
 from torchis.sampling.kernels import Kernels
 from torchis.weights import MixtureWeights

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from torchis import Result, WeightedSamples
-from torchis._random import Random
-from torchis.estimate import Estimate, Milestone
-from torchis.history import History, Stage
-from torchis.layout import Layout
+from torchis.core.estimate import Estimate, Milestone
+from torchis.core.history import History, Stage
+from torchis.core.layout import Layout
+from torchis.core.random import Random
 
 
 @pytest.fixture

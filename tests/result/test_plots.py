@@ -12,9 +12,9 @@ import torch
 from matplotlib.collections import PathCollection
 
 import torchis
-from torchis._random import Random
+from torchis.core.history import Stage
+from torchis.core.random import Random
 from torchis.diagnostics.verdict import NO_FINITE_VALUE
-from torchis.history import Stage
 
 PLOTS = ["plot_posterior", "plot_progress", "plot_emulator", "plot_calls"]
 ODD = ["$\\nonsense{$", "_<b>&", "50% #1"]

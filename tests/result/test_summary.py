@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchis import WeightedSamples
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
 
 DOUBT = Doubt("heavy_tail", "A few <points> dominate.", "Raise the budget.")
 

@@ -6,8 +6,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchis._random import Random
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.random import Random
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.triangular import Triangular
 

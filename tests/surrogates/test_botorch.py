@@ -10,8 +10,8 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 
 import torchis
 from tests.device_guards import PretendGPU
-from torchis._random import Random, borrowed_torch_generator
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.random import Random, borrowed_torch_generator
 from torchis.surrogates import BoTorchSurrogate, CubeGP, GaussianProcess, as_botorch
 from torchis.surrogates.cube_gp import gaussian_kernel
 

@@ -7,8 +7,8 @@ import scipy
 import torch
 
 import torchis
-from torchis._random import Random
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.random import Random
 from torchis.surrogates import CubeGP, Link
 from torchis.surrogates.cube_gp import gaussian_kernel
 from torchis.surrogates.links import LINKS

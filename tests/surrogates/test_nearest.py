@@ -6,9 +6,9 @@ import scipy
 import torch
 
 import torchis
-from torchis._random import Random
-from torchis._tensors import log_standard_normal
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.random import Random
+from torchis.core.tensors import log_standard_normal
 from torchis.surrogates import NearestNeighbours, Parsimonious
 from torchis.surrogates.search import Neighbours, find_rows
 

@@ -12,8 +12,8 @@ from torch import distributions as td
 from torch import tensor
 
 from torchis import Target
-from torchis._random import Random, borrowed_torch_generator
-from torchis._tensors import log_standard_normal
+from torchis.core.random import Random, borrowed_torch_generator
+from torchis.core.tensors import log_standard_normal
 
 LEFT_OUT = {"levy_stable", "studentized_range"}  # One is refused, and the other takes a minute.
 DEPTHS = np.array([-30, -12, -9, -7, -4, -2, -0.5, 0.5, 2, 4, 7, 9, 12, 30])

@@ -15,7 +15,7 @@ from scipy import stats
 
 import torchis
 from torchis import ForwardTarget, LikelihoodError
-from torchis._random import Random
+from torchis.core.random import Random
 
 T, BOX = np.linspace(0, 2, 7), [(0.5, 1.5)] * 2
 DATES = pd.date_range("2020-01-01", periods=7)

@@ -10,8 +10,8 @@ from scipy import stats
 from torch import distributions as td
 
 from torchis import Target, WeightedSamples
-from torchis._random import Random
-from torchis._tensors import log_standard_normal
+from torchis.core.random import Random
+from torchis.core.tensors import log_standard_normal
 
 N = 20_000
 COVARIANCE = [[2.0, 1.2], [1.2, 1.0]]

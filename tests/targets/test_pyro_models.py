@@ -14,7 +14,7 @@ from pyro.nn import PyroModule, PyroSample
 from scipy import integrate, special, stats
 
 import torchis
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.targets.pyro import PyroTarget
 
 Y = torch.tensor([0.8, 1.4, 0.3])

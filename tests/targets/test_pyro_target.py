@@ -11,7 +11,7 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.nn import PyroModule, PyroParam
 
 import torchis
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.targets.pyro import PyroTarget
 
 Y = torch.tensor([0.8, 1.4, 0.3])

@@ -8,9 +8,9 @@ import torch
 import torchis
 from torchis import WeightedSamples, reweight
 from torchis._kernels.stein import SteinKernel
-from torchis._random import Random
+from torchis.core.history import Batch, History
+from torchis.core.random import Random
 from torchis.diagnostics import energy_distance
-from torchis.history import Batch, History
 from torchis.proposals import FromPrior
 from torchis.weights import ControlFunctionalWeights, KernelDensityWeights, MinimumEnergyWeights, SteinWeights
 

@@ -4,9 +4,9 @@ import scipy
 import torch
 
 import torchis
-from torchis._random import Random
+from torchis.core.history import History, Stage
+from torchis.core.random import Random
 from torchis.diagnostics import integral
-from torchis.history import History, Stage
 from torchis.sampling.densities import StudentMixture
 from torchis.weights import ImportanceWeights, StageWeights
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import row_keys
+from torchis.core.tensors import row_keys
 
 Precondition = Literal["covariance", "diagonal"] | None
 _COLLINEAR = 1e-12

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.gram import Gram
-from torchis._random import Random
+from torchis.core.random import Random
 
 # The relative error of a kernel entry, with room for its growth in a sum.
 ROUNDING = 100 * torch.finfo(torch.float64).eps

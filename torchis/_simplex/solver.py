@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.gram import Gram, Index, Stored
-from torchis._progress import QUIET_SECONDS, Bar
 from torchis._simplex.conjugate import conjugate
 from torchis._simplex.interior import interior
 from torchis._simplex.pivoting import pivot
 from torchis._simplex.search import LARGEST_FACTOR, Search
+from torchis.core.progress import QUIET_SECONDS, Bar
 
 LARGEST_STORED = 8192
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._random import borrowed_torch_generator
 from torchis.acquisition.base import Acquisition
+from torchis.core.random import borrowed_torch_generator
 from torchis.parts import RunState
 from torchis.surrogates import Prediction
 from torchis.surrogates.botorch import as_botorch

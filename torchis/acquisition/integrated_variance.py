@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchis._tensors import check_count
 from torchis.acquisition.base import Acquisition
+from torchis.core.tensors import check_count
 from torchis.parts import RunState
 from torchis.surrogates import Prediction
 from torchis.surrogates.links import LINKS, link_of

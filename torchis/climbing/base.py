@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame
-from torchis.history import Batch, History, Stage
+from torchis.core.frame import Frame
+from torchis.core.history import Batch, History, Stage
+from torchis.core.settings import SETTINGS
+from torchis.core.values import bulk_depth, bulk_radius, full_radius
 from torchis.parts import RunState
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, bulk_radius, full_radius
 
 START = Stage("start")
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchis.climbing.base import Climb, Ground, Hint, Mode
 from torchis.climbing.density import DensityClimb
 from torchis.climbing.hints import laplace_hint, quadratic_hint
-from torchis.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.settings import SETTINGS, Caution
+from torchis.core.values import bulk_depth, bulk_radius, full_depth, heights
 from torchis.parts import RunState
-from torchis.settings import SETTINGS, Caution
-from torchis.values import bulk_depth, bulk_radius, full_depth, heights
 
 MOST_DIMENSIONS = 20
 _SHAPE_PASSES = 3  # The neighbours give a shape, and the shape says which points are neighbours.

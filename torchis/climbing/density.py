@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchis._tensors import normal_cdf
 from torchis.climbing.base import Climb, Ground, Mode
 from torchis.climbing.local_model import LocalModel
-from torchis.frame import Frame, aligned_root
-from torchis.history import Batch
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.history import Batch
+from torchis.core.prediction import Prediction
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import normal_cdf
+from torchis.core.values import bulk_depth
 from torchis.parts import RunState
-from torchis.prediction import Prediction
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth
 
 _FORBIDDEN = 1e3  # Taken from the score of a candidate that is probably impossible.
 

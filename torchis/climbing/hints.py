@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchis._tensors import quadratic_terms
 from torchis.climbing.base import START, Ground, Hint, Mode
-from torchis.frame import Frame
-from torchis.history import GIVEN
+from torchis.core.frame import Frame
+from torchis.core.history import GIVEN
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import quadratic_terms
+from torchis.core.values import bulk_depth, bulk_radius, full_radius
 from torchis.parts import RunState
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, bulk_radius, full_radius
 
 _SAME_POINT = 1e-6  # In prior sds.
 

@@ -6,10 +6,10 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchis.core.settings import SETTINGS
 from torchis.gp.edge import fit_edge, log_chance_possible
 from torchis.gp.kernels import DriftingQuadratic
 from torchis.gp.warped import WarpedRegression
-from torchis.settings import SETTINGS
 
 _LENGTH = 1.5  # Of the kernel's drift, in radii of the region.
 _BELIEFS = [(1.0, 3.0), (0.003, 2.0), (0.01, 2.0)]  # The knee, even noise, and noise that grows outside.

@@ -10,8 +10,8 @@ from torchis._kernels.checks import check_positive, check_rows
 from torchis._kernels.geometry import Precondition, distinct_rows, median_distance
 from torchis._kernels.radial import Radial
 from torchis._kernels.stein import LEAST_EXPONENT, Kernel, SteinKernel
-from torchis._tensors import as_float64
-from torchis.samples import WeightedSamples
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import as_float64
 
 
 def ksd(

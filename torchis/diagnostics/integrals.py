@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64
-from torchis.samples import WeightedSamples
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import as_float64
 
 if TYPE_CHECKING:
-    from torchis.estimate import Estimate
+    from torchis.core.estimate import Estimate
 
 
 def integral(

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 
 _SHORTEST_TAIL = 5
 

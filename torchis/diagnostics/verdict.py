@@ -1,38 +1,14 @@
-"""Reasons to doubt an answer."""
-
-from dataclasses import dataclass
+"""The doubts that any set of importance weights can raise."""
 
 from torch import Tensor
 
-from torchis._tensors import effective_size
+from torchis.core.doubt import Doubt
+from torchis.core.tensors import effective_size
 from torchis.diagnostics.pareto import pareto_k
 
 LEAST_EFFECTIVE_SIZE = 20
 _WORST_PARETO_K = 0.7
 _HARMLESS_WEIGHT = 4.0
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """One reason why an answer cannot be trusted.
-
-    Attributes:
-        name: A fixed name that programs can test for, such as `"heavy_tail"`.
-        reason: What was seen.
-        remedy: What to do about it.
-
-    Example:
-        >>> print(Doubt(name="at_edge", reason="The mean lies on a bound.", remedy="Widen the prior."))
-        at_edge: The mean lies on a bound. Widen the prior.
-    """
-
-    name: str
-    reason: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.reason} {self.remedy}"
-
 
 NO_FINITE_VALUE = Doubt(
     "no_finite_value",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root
 
 _SOFT_POLE = 0.08  # As a share of its distance: a log turns linear this near its pole, and goes on beyond it.
 _LEAST_RATE = 1e-5  # Or the formula would divide zero by zero.

@@ -11,7 +11,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from torchis._lbfgs import minimise
+from torchis.core.lbfgs import minimise
 
 _OVERSHOOT = (
     ValueError,

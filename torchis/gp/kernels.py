@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 
 _TYPICAL_POWER, _POWER_SPREAD = 0.5, 0.4  # Zero is the whitened inputs' metric, and one the parameters' own.
 

@@ -4,7 +4,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 from torchis.gp.bend import Bend
 from torchis.gp.kernels import DriftingQuadratic, register_standard
 from torchis.gp.warped import WarpedRegression

@@ -12,10 +12,10 @@ from typing import Any, Self, TypedDict
 import torch
 from torch import Tensor, nn
 
-from torchis._random import Random
-from torchis._tensors import Device, check_count, resolve_device
-from torchis.estimate import Milestone
-from torchis.history import Evaluations, History
+from torchis.core.estimate import Milestone
+from torchis.core.history import Evaluations, History
+from torchis.core.random import Random
+from torchis.core.tensors import Device, check_count, resolve_device
 from torchis.loop.answer import STALLED, answer
 from torchis.loop.assembly import Assembly, learn, next_batch
 from torchis.loop.calls import open_calls

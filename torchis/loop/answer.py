@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import torch
 
-from torchis.diagnostics.verdict import NO_FINITE_VALUE, Doubt
-from torchis.estimate import Estimate
-from torchis.history import GIVEN
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
+from torchis.core.history import GIVEN
+from torchis.core.samples import WeightedSamples
+from torchis.core.values import full_depth
+from torchis.diagnostics.verdict import NO_FINITE_VALUE
 from torchis.loop.contradiction import contradictions
 from torchis.loop.record import Record
 from torchis.parts import Feature, RunState
 from torchis.proposals import Proposal
-from torchis.samples import WeightedSamples
-from torchis.values import full_depth
 from torchis.weights import WeightSolver
 
 STALLED = Doubt(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchis.acquisition import Acquisition
-from torchis.history import Batch
+from torchis.core.history import Batch
 from torchis.parts import Part, RunState, check_pairing
 from torchis.proposals import Proposal
 from torchis.surrogates import Surrogate

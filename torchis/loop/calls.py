@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchis.history import Evaluations
+from torchis.core.history import Evaluations
 from torchis.loop.signals import Uninterrupted
 from torchis.loop.workers import Workers, on_workers
 from torchis.loop.workers.pace import Pace

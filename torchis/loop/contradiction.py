@@ -6,7 +6,7 @@ how well it can, so a rough or noisy likelihood raises no alarm.
 
 import numpy as np
 
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
 from torchis.loop.record import Record
 
 _MOST_OPENINGS = 8  # Of a run that is driven by hand, only the latest are looked at.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
+from torchis.core.history import Evaluations
 from torchis.loop.fingerprint import data_changed, fingerprint
 from torchis.loop.intake import read_told, sift
 from torchis.loop.journal import Journal

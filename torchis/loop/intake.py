@@ -9,7 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
+from torchis.core.history import Evaluations
 from torchis.loop.devices import moved
 from torchis.loop.ledger import Ledger, keys
 from torchis.loop.values import Values

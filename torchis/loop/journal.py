@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
+from torchis.core.history import Evaluations
 from torchis.loop.lock import has_locks, locked
 from torchis.loop.record import FORMAT, Event, Proposed, Record
 from torchis.loop.values import Values

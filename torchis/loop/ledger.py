@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchis._tensors import Device, row_keys
-from torchis.history import GIVEN, Batch, History, Stage, log_proposal_of
+from torchis.core.history import GIVEN, Batch, History, Stage, log_proposal_of
+from torchis.core.tensors import Device, row_keys
 from torchis.loop.record import Event, Proposed
 from torchis.loop.values import Values
 from torchis.targets.prior import Prior

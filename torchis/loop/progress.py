@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from torchis._progress import Bar
+from torchis.core.progress import Bar
 
 if TYPE_CHECKING:
     from torchis.loop.adaptive import AdaptiveLoop

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
+from torchis.core.history import Evaluations
 from torchis.loop.signals import Uninterrupted
 from torchis.loop.values import Values
 

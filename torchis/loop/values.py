@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchis.history import Derived, Evaluations
+from torchis.core.history import Derived, Evaluations
 
 
 class Values:

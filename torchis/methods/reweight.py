@@ -5,7 +5,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
-from torchis._tensors import Device, check_count
+from torchis.core.tensors import Device, check_count
 from torchis.parts import Feature
 from torchis.result.reweighted import ReweightedDraws
 from torchis.result.scales import Scales

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torchis._tensors import Device
 from torchis.acquisition import Acquisition
+from torchis.core.tensors import Device
 from torchis.loop import AdaptiveLoop, LoopOptions
 from torchis.loop.assembly import check_target
 from torchis.loop.method import stores_options

@@ -1,6 +1,6 @@
 """Parts that decide where to evaluate."""
 
-from torchis.history import Batch, Stage
+from torchis.core.history import Batch, Stage
 from torchis.proposals.adaptive_policy import AdaptivePolicy
 from torchis.proposals.base import Proposal
 from torchis.proposals.candidate_pool import CandidatePool

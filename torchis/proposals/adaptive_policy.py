@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, check_count, effective_size
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
+from torchis.core.history import Batch, Stage, stages_so_far
+from torchis.core.tensors import as_float64, check_count, effective_size
 from torchis.diagnostics.pareto import pareto_k
-from torchis.diagnostics.verdict import Doubt
-from torchis.estimate import Estimate
-from torchis.history import Batch, Stage, stages_so_far
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.policy_updates import Covariance, PolicyUpdate, Rule

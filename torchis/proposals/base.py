@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from torchis.estimate import Estimate, importance_evidence
-from torchis.history import Batch, History
+from torchis.core.estimate import Estimate, importance_evidence
+from torchis.core.history import Batch, History
 from torchis.parts import Part, RunState
 
 

@@ -7,17 +7,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchis._tensors import check_count, effective_size
 from torchis.acquisition.base import Acquisition, check_acquisition
 from torchis.acquisition.jensen import UpperJensenBound
-from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE, Doubt
-from torchis.estimate import Estimate, importance_evidence
-from torchis.history import Batch, History, Stage, log_proposal_of
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate, importance_evidence
+from torchis.core.history import Batch, History, Stage, log_proposal_of
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import check_count, effective_size
+from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.quasi_random import QuasiRandom
 from torchis.proposals.stored_pool import pool_length, untaken
-from torchis.samples import WeightedSamples
 
 _MOST_DIMENSIONS = 10
 _MOST_CALLS = 2000

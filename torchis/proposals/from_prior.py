@@ -1,7 +1,7 @@
 """The simplest proposal."""
 
-from torchis._tensors import log_standard_normal
-from torchis.history import Batch, Stage
+from torchis.core.history import Batch, Stage
+from torchis.core.tensors import log_standard_normal
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, check_count
-from torchis.history import Batch, History, Stage
-from torchis.mixture import log_stage_mixture
+from torchis.core.history import Batch, History, Stage
+from torchis.core.mixture import log_stage_mixture
+from torchis.core.tensors import as_float64, check_count
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.sampling.kernels import Kernels, weighted_root

@@ -4,8 +4,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, log_standard_normal
-from torchis.history import Batch, Stage
+from torchis.core.history import Batch, Stage
+from torchis.core.tensors import as_float64, log_standard_normal
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.geometry import Whitening
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 
 _STEP = 1e-3  # For central differences, in posterior sds: well above a GP's rounding errors.
 _STARTS, _ITERATIONS = 3, 150

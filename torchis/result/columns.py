@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchis.layout import Layout
+from torchis.core.layout import Layout
+from torchis.core.samples import WeightedSamples
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from torchis.result.posterior import Posterior

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
 from torchis.result.result import Result
 from torchis.result.summary import as_lines, with_error
 

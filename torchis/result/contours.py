@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from torchis.core.samples import WeightedSamples
 from torchis.result.density import Density
 from torchis.result.figures import array
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

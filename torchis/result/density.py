@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from torchis.core.samples import WeightedSamples
 from torchis.result.figures import array
-from torchis.samples import WeightedSamples
 
 _NORMAL_DECILE_GAP = 0.294
 _CELLS_A_WIDTH = 3

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import row_keys
-from torchis.diagnostics.verdict import Doubt
-from torchis.history import GIVEN, History
+from torchis.core.doubt import Doubt
+from torchis.core.history import GIVEN, History
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import row_keys
 from torchis.result.emulation import LARGEST_ERROR, LocalEmulator, Neighbourhood
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 from torchis.targets.comparison import OUTPUT
 
 MOST_SHOWN, MOST_EXPORTED = 10, 1000  # Elements of one value. Larger ones are fields, not figures.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.geometry import Whitening, distinct_rows
+from torchis.core.samples import WeightedSamples
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 from torchis.surrogates.forward_emulator import ForwardEmulator
 
 LARGEST_ERROR = 0.2  # Of a value's sd. Added in quadrature, that widens an interval by 2%.

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis.layout import Layout
+from torchis.core.layout import Layout
 from torchis.result.columns import Columns, named_apart
 from torchis.result.derived import MOST_EXPORTED, MOST_SHOWN
 from torchis.result.extras import require

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._labels import listed
-from torchis.layout import Layout
+from torchis.core.labels import listed
+from torchis.core.layout import Layout
 from torchis.targets import Target
 from torchis.targets.prior import Prior, read_prior
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.history import GIVEN
-from torchis.layout import Layout
+from torchis.core.doubt import Doubt
+from torchis.core.history import GIVEN
+from torchis.core.layout import Layout
 from torchis.result.extras import require
 
 if TYPE_CHECKING:

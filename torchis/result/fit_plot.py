@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchis._tensors import as_float64
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
+from torchis.core.tensors import as_float64
 from torchis.result.figures import AS_TEXT, BLUE, add_legend, array, flag, new_figure
 from torchis.result.predictions import Predicted
 

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.history import History
+from torchis.core.doubt import Doubt
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
 from torchis.parts import Feature
 from torchis.result.best_fit import peak
 from torchis.result.emulation import Neighbourhood
@@ -17,7 +18,6 @@ from torchis.result.export import DRAWS
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of
 from torchis.result.predictions import Predicted, Predictor, Simulated, with_outputs
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 from torchis.surrogates import Surrogate
 from torchis.targets import Target
 from torchis.targets.comparison import OUTPUT

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.layout import Layout
+from torchis.core.doubt import Doubt
+from torchis.core.layout import Layout
+from torchis.core.samples import WeightedSamples
 from torchis.result import export, posterior_plot, summary
 from torchis.result.derived import Derived
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

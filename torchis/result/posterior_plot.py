@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchis._tensors import as_float64
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import as_float64
 from torchis.result.columns import Columns
 from torchis.result.contours import draw_regions, on_axes
 from torchis.result.density import bulk
 from torchis.result.derived import MOST_EXPORTED, MOST_SHOWN
 from torchis.result.figures import PALETTE, array, chosen_columns, flag, name_axis, new_figure
 from torchis.result.ticks import set_ticks
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.gram import spans
-from torchis._random import Random
-from torchis.diagnostics.verdict import Doubt
-from torchis.history import History
+from torchis.core.doubt import Doubt
+from torchis.core.history import History
+from torchis.core.random import Random
 from torchis.result.emulation import LARGEST_ERROR, LocalEmulator, Neighbourhood
 from torchis.targets import Target
 from torchis.targets.comparison import OUTPUT, Comparison, Labels

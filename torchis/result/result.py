@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchis.estimate import Estimate, Milestone
-from torchis.history import History
-from torchis.layout import Layout
+from torchis.core.estimate import Estimate, Milestone
+from torchis.core.history import History
+from torchis.core.layout import Layout
 from torchis.parts import RunState
 from torchis.result import export, fit_plot, run_plots, sensitivity
 from torchis.result.derived import Derived

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from torchis.history import History
-from torchis.layout import Layout
+from torchis.core.history import History
+from torchis.core.layout import Layout
 from torchis.result.derived import Derived
 from torchis.result.posterior import Posterior
 from torchis.result.scales import Scales

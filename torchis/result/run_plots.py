@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchis.estimate import importance_evidence
+from torchis.core.estimate import importance_evidence
+from torchis.core.samples import WeightedSamples
 from torchis.result.contours import draw_regions
 from torchis.result.density import bulk
 from torchis.result.figures import (
@@ -25,7 +26,6 @@ from torchis.result.figures import (
 )
 from torchis.result.scales import Scales
 from torchis.result.ticks import set_ticks
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

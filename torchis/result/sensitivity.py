@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchis._labels import listed
-from torchis._random import Random
-from torchis._tensors import log_standard_normal
-from torchis.diagnostics.verdict import Doubt, heavy_tailed
+from torchis.core.doubt import Doubt
+from torchis.core.labels import listed
+from torchis.core.random import Random
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import log_standard_normal
+from torchis.diagnostics.verdict import heavy_tailed
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of, read_new_prior
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 from torchis.targets.prior import Prior
 
 if TYPE_CHECKING:

@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.estimate import Milestone
-from torchis.history import History, Stage
-from torchis.layout import Layout
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Milestone
+from torchis.core.history import History, Stage
+from torchis.core.layout import Layout
+from torchis.core.samples import WeightedSamples
 from torchis.result.factors import Group, PriorRecord
 from torchis.result.origin import Predictions, Stored
 from torchis.result.predictions import Predicted, Simulated
 from torchis.result.result import Result
 from torchis.result.scales import Scales
-from torchis.samples import WeightedSamples
 
 _KIND, _FORMAT = "torchis result", 2
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
+from torchis.core.samples import WeightedSamples
 from torchis.result.columns import Columns
 from torchis.result.derived import MOST_SHOWN
-from torchis.samples import WeightedSamples
 
 if TYPE_CHECKING:
     from torchis.result.posterior import Posterior

@@ -13,16 +13,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import effective_size
-from torchis.frame import Frame, nearest_frame
+from torchis.core.frame import Frame, nearest_frame
+from torchis.core.random import Random
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import effective_size
+from torchis.core.values import full_depth
 from torchis.sampling.densities import StudentMixture
 from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, standard_student
 from torchis.sampling.frontier import beyond
 from torchis.sampling.pool import LogDensity, Pool
 from torchis.sampling.triangular import Triangular
-from torchis.settings import SETTINGS
-from torchis.values import full_depth
 
 _MIXING = 4  # The moves make resampled copies count for more: about so many times the steps over d.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._random import Random
+from torchis.core.random import Random
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import effective_size
+from torchis.core.random import Random
+from torchis.core.tensors import effective_size
 from torchis.sampling.densities import StudentMixture
 
 _EM_STEPS = 4

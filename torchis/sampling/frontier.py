@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis.frame import Frame
-from torchis.samples import WeightedSamples
+from torchis.core.frame import Frame
+from torchis.core.random import Random
+from torchis.core.samples import WeightedSamples
+from torchis.core.settings import SETTINGS
 from torchis.sampling.pool import LogDensity, Pool
-from torchis.settings import SETTINGS
 
 _NEIGHBOURS = 12  # Whose differences give a member the local shape of the ground.
 

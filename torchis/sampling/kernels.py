@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._random import Random
+from torchis.core.random import Random
 from torchis.sampling.densities import StudentMixture
 
 _CHUNK_ENTRIES = 2**18

@@ -8,9 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import effective_size
-from torchis.samples import WeightedSamples
+from torchis.core.random import Random
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import effective_size
 
 LogDensity = Callable[[Tensor], Tensor]
 

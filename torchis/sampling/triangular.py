@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._tensors import quadratic_terms
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.tensors import quadratic_terms
 
 _PASSES = 4  # Of the fit, which alternates between means and sds.
 _LOG_SQUARE_GAP = 1.27  # Minus the mean log of a squared standard normal.

@@ -1,6 +1,6 @@
 """Cheap stand-ins for the target."""
 
-from torchis.prediction import Prediction
+from torchis.core.prediction import Prediction
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.botorch import BoTorchSurrogate, as_botorch
 from torchis.surrogates.cube_gp import CubeGP

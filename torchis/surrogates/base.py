@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchis.climbing.climber import Climber
-from torchis.estimate import Estimate
-from torchis.frame import Frame
-from torchis.history import History
+from torchis.core.estimate import Estimate
+from torchis.core.frame import Frame
+from torchis.core.history import History
+from torchis.core.prediction import Prediction
 from torchis.parts import Feature, Part
-from torchis.prediction import Prediction
 from torchis.sampling.adaptive import Chart
 from torchis.targets import Target
 

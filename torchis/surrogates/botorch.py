@@ -11,12 +11,12 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torchis._random import borrowed_torch_generator
-from torchis._tensors import log_standard_normal
+from torchis.core.history import History
+from torchis.core.prediction import Prediction
+from torchis.core.random import borrowed_torch_generator
+from torchis.core.tensors import log_standard_normal
 from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
-from torchis.history import History
 from torchis.parts import Feature, RunState
-from torchis.prediction import Prediction
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import LINKS
 

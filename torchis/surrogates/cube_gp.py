@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torchis._tensors import log_standard_normal
+from torchis.core.history import History
+from torchis.core.prediction import Prediction
+from torchis.core.tensors import log_standard_normal
 from torchis.gp.regression import ExactRegression, check_modules
-from torchis.history import History
 from torchis.parts import Feature, RunState
-from torchis.prediction import Prediction
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import Link, read_link
 

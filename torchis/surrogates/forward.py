@@ -9,16 +9,16 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis._tensors import check_count
 from torchis.climbing.climber import MOST_DIMENSIONS, Climber
-from torchis.estimate import Estimate
-from torchis.frame import Frame
-from torchis.history import History
-from torchis.orderings import Orderings
+from torchis.core.estimate import Estimate
+from torchis.core.frame import Frame
+from torchis.core.history import History
+from torchis.core.orderings import Orderings
+from torchis.core.prediction import Prediction
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import check_count
 from torchis.parts import Feature, RunState
-from torchis.prediction import Prediction
 from torchis.sampling.adaptive import Chart
-from torchis.settings import SETTINGS
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.forward_emulator import ForwardEmulator
 from torchis.surrogates.gaussian_process import GaussianProcess

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torchis._tensors import Device, as_float64, check_count, resolve_device
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import Device, as_float64, check_count, resolve_device
 from torchis.gp.outputs import Components, OutputRegression, remoteness
 from torchis.gp.regression import ExactRegression
-from torchis.settings import SETTINGS
 from torchis.surrogates.search import Neighbours
 from torchis.targets.forward import read_runs
 

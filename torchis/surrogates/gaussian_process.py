@@ -10,20 +10,20 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis._tensors import log_standard_normal
-from torchis.frame import Frame, nearest_frame
+from torchis.core.frame import Frame, nearest_frame
+from torchis.core.history import History
+from torchis.core.orderings import Orderings
+from torchis.core.prediction import Prediction
+from torchis.core.tensors import log_standard_normal
+from torchis.core.values import bulk_depth, full_depth, possible
 from torchis.gp.kernels import Bowl, DriftingQuadratic
 from torchis.gp.mode_regression import ModeRegression
 from torchis.gp.regression import check_modules
-from torchis.history import History
-from torchis.orderings import Orderings
 from torchis.parts import Feature, RunState
-from torchis.prediction import Prediction
 from torchis.sampling.adaptive import Chart
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.mode_model import ModeModel
 from torchis.surrogates.patchwork import joined_prediction, joined_values
-from torchis.values import bulk_depth, full_depth, possible
 
 MOST_CALLS = 5000
 _BULK = 1.5  # In bulk depths: values above this are fitted as exact.

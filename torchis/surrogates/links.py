@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, log_standard_normal
+from torchis.core.tensors import as_float64, log_standard_normal
 
 _NODES = 64
 _DEPTH = 20.0

@@ -6,15 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchis._tensors import log_standard_normal
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.history import History
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import log_standard_normal
+from torchis.core.values import bulk_depth, full_depth, full_radius, possible
 from torchis.gp.bend import BentChart
 from torchis.gp.edge import edge_covariance, fit_edge, log_chance_possible
 from torchis.gp.mode_regression import ModeRegression
-from torchis.history import History
 from torchis.parts import Part
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, full_depth, full_radius, possible
 
 _DEEPEST = 20  # Values more than this many full depths down count as impossible.
 _HIGHEST = 5  # How far above the best value seen the emulator may go.

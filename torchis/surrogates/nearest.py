@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._tensors import check_count, log_mean_exp, log_standard_normal, normal_cdf
-from torchis.history import History
-from torchis.mixture import Memo
+from torchis.core.history import History
+from torchis.core.mixture import Memo
+from torchis.core.tensors import check_count, log_mean_exp, log_standard_normal, normal_cdf
 from torchis.parts import RunState
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.search import Neighbours, find_rows

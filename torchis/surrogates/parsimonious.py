@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import log_standard_normal, normal_cdf
-from torchis.frame import Frame
-from torchis.history import History
+from torchis.core.frame import Frame
+from torchis.core.history import History
+from torchis.core.prediction import Prediction
+from torchis.core.random import Random
+from torchis.core.tensors import log_standard_normal, normal_cdf
 from torchis.parts import RunState
-from torchis.prediction import Prediction
 from torchis.surrogates.base import Surrogate
 from torchis.surrogates.links import link_of
 from torchis.surrogates.search import Neighbours, find_rows

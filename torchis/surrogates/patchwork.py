@@ -6,8 +6,8 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame, nearest_frame
-from torchis.prediction import Prediction
+from torchis.core.frame import Frame, nearest_frame
+from torchis.core.prediction import Prediction
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64, log_standard_normal, normal_cdf
+from torchis.core.tensors import as_float64, log_standard_normal, normal_cdf
 from torchis.targets.table import QuantileTable
 
 ArrayMap = Callable[[np.ndarray], np.ndarray]

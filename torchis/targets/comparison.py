@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis.history import History
+from torchis.core.history import History
 
 OUTPUT = "output"  # The key of a model's outputs among the derived values.
 MOST_OUTPUTS = 100_000
@@ -32,6 +32,14 @@ class Comparison(ABC):
     @abstractmethod
     def outputs(self, history: History) -> Tensor:
         """The outputs that count, as reals, `(n, m)`. A row is NaN where a call failed or kept none."""
+
+    def partial_outputs(self, history: History) -> Tensor:
+        """As `outputs`, but a run that stopped early keeps those that it reached."""
+        return self.outputs(history)
+
+    def jacobians(self, history: History) -> Tensor | None:
+        """The slopes of the `outputs` along the latent `model_axes`, `(n, m, k)`; NaN where absent."""
+        return None
 
     @abstractmethod
     def log_likelihood(self, outputs: Tensor, latent: Tensor) -> Tensor:

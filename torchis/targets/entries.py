@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchis._random import borrowed_torch_generator
-from torchis._tensors import as_float64
+from torchis.core.random import borrowed_torch_generator
+from torchis.core.tensors import as_float64
 from torchis.targets.blocks import ArrayMap, Bijected, Block, Fixed, Normal, Uniform, ends_of, quietly
 from torchis.targets.inversion import quick_quantiles
 from torchis.targets.mixtures import Mixture

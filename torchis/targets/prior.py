@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchis._tensors import as_float64
-from torchis.layout import Layout
+from torchis.core.layout import Layout
+from torchis.core.tensors import as_float64
 from torchis.targets.blocks import Bijected, Block, Uniform
 from torchis.targets.entries import open_sides, read_entry, read_range
 

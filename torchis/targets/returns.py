@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 
 
 class LikelihoodError(RuntimeError):

@@ -8,8 +8,8 @@ from typing import Any, Literal, Self, TypedDict, Unpack
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
-from torchis.layout import Layout
+from torchis.core.history import Evaluations
+from torchis.core.layout import Layout
 from torchis.targets.comparison import Comparison
 from torchis.targets.prior import Prior, flat_prior, read_prior
 from torchis.targets.returns import LikelihoodError, Refusal, read_return

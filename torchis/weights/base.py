@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+from torchis.core.estimate import Estimate, importance_evidence
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
 from torchis.diagnostics.pareto import pareto_k
 from torchis.diagnostics.verdict import weight_doubts
-from torchis.estimate import Estimate, importance_evidence
-from torchis.history import History
 from torchis.parts import Part
-from torchis.samples import WeightedSamples
 
 
 class WeightSolver(Part, ABC):

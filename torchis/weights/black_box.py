@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchis._kernels.checks import check_positive, check_rows
 from torchis._kernels.geometry import distinct_rows
-from torchis._tensors import effective_size
-from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE, Doubt
-from torchis.estimate import Estimate
-from torchis.history import History
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import effective_size
+from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE
 from torchis.parts import Feature, RunState
-from torchis.samples import WeightedSamples
 from torchis.weights.base import WeightSolver
 from torchis.weights.importance import ImportanceWeights
 from torchis.weights.reweighted import Fit, ReweightedSamples

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchis._kernels.geometry import Whitening
-from torchis._tensors import effective_size
-from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE, Doubt
-from torchis.history import History
-from torchis.samples import WeightedSamples
+from torchis.core.doubt import Doubt
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import effective_size
+from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE
 
 _NARROWEST = 0.8  # The least sd that passes, as a share of the target's.
 _MENDED = 0.9  # What weights must raise a lesser one to.

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchis._kernels.checks import check_rows
 from torchis._kernels.geometry import distinct_rows
-from torchis._labels import labelled
-from torchis._progress import QUIET_SECONDS, Bar
-from torchis._random import Random
-from torchis._tensors import Device, resolve_device
+from torchis.core.labels import labelled
+from torchis.core.progress import QUIET_SECONDS, Bar
+from torchis.core.random import Random
+from torchis.core.tensors import Device, resolve_device
 from torchis.weights.black_box import MOST_POINTS
 from torchis.weights.tables import Table, numbers
 

@@ -6,7 +6,7 @@ from torchis._kernels.checks import check_positive
 from torchis._kernels.geometry import Whitening
 from torchis._kernels.radial import Radial
 from torchis._simplex.solver import minimise, stored_if_small
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
 from torchis.weights.black_box import BlackBoxWeights, Distinct, check_tolerance, gap_doubts, size_doubts
 from torchis.weights.reweighted import Fit
 

@@ -1,8 +1,8 @@
 """Plain importance weights."""
 
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
 from torchis.parts import Feature
-from torchis.samples import WeightedSamples
 from torchis.weights.base import WeightSolver
 
 

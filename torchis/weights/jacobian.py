@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchis._labels import listed
-from torchis.diagnostics.verdict import Doubt
+from torchis.core.doubt import Doubt
+from torchis.core.labels import listed
 
 _DEPENDENT = 1e-7  # An eigenvalue of the correlations. Rounding to Stan's six digits leaves less than this.
 

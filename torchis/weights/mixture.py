@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.estimate import Estimate, importance_evidence
-from torchis.history import History
-from torchis.mixture import log_stage_mixture
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate, importance_evidence
+from torchis.core.history import History
+from torchis.core.mixture import log_stage_mixture
+from torchis.core.samples import WeightedSamples
 from torchis.parts import Feature
-from torchis.samples import WeightedSamples
 from torchis.weights.base import WeightSolver
 from torchis.weights.importance import ImportanceWeights
 

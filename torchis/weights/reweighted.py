@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchis._kernels.geometry import Whitening
 from torchis._kernels.radial import Radial
-from torchis._tensors import check_count
-from torchis.diagnostics.verdict import Doubt
-from torchis.samples import WeightedSamples
+from torchis.core.doubt import Doubt
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import check_count
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._labels import labelled
-from torchis._tensors import as_float64
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.labels import labelled
+from torchis.core.tensors import as_float64
 from torchis.targets import Target
 from torchis.targets.pyro import PyroTarget
 from torchis.weights.draws import Draws

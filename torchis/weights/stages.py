@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
 from torchis.diagnostics.pareto import pareto_k
-from torchis.diagnostics.verdict import Doubt, weight_doubts
-from torchis.estimate import Estimate
-from torchis.history import History
+from torchis.diagnostics.verdict import weight_doubts
 from torchis.parts import Feature
-from torchis.samples import WeightedSamples
 from torchis.weights.base import WeightSolver
 
 _SMALLEST_GROUP = 256

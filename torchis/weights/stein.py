@@ -12,7 +12,8 @@ from torchis._kernels.gram import Gram
 from torchis._kernels.stein import Kernel, SteinKernel
 from torchis._simplex.search import cholesky, solve
 from torchis._simplex.solver import minimise, minimise_above, stored_if_small
-from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE, Doubt
+from torchis.core.doubt import Doubt
+from torchis.diagnostics.verdict import LEAST_EFFECTIVE_SIZE
 from torchis.parts import Feature
 from torchis.weights.black_box import BlackBoxWeights, Distinct, check_tolerance, gap_doubts
 from torchis.weights.reweighted import Fit

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._labels import Labelled, is_bookkeeping, labelled, listed, pair, tidy
-from torchis._tensors import as_float64
-from torchis.layout import Layout, side_by_side
-from torchis.samples import WeightedSamples
+from torchis.core.labels import Labelled, is_bookkeeping, labelled, listed, pair, tidy
+from torchis.core.layout import Layout, side_by_side
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import as_float64
 
 _MOST_COLUMNS = 1000
 _MOST_NUMBERS = 200_000_000  # 1.6 GB

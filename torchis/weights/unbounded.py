@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64
-from torchis.layout import Layout
+from torchis.core.layout import Layout
+from torchis.core.tensors import as_float64
 from torchis.targets.entries import open_sides, read_range
 from torchis.targets.prior import Prior
 

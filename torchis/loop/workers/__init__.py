@@ -5,7 +5,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from multiprocessing.pool import ThreadPool
 from typing import Any, Protocol
 
-from torchis._tensors import check_count
+from torchis.core.tensors import check_count
 from torchis.loop.workers.dask import DaskClient, OnDask
 from torchis.loop.workers.executor import OnExecutor, OnThreads
 from torchis.loop.workers.likelihood import RemoteLikelihood

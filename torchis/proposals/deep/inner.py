@@ -8,15 +8,15 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import log_mean_exp, log_standard_normal
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.random import Random
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import log_mean_exp, log_standard_normal
 from torchis.parts import RunState
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.densities import StudentMixture
 from torchis.sampling.kernels import Kernels, weighted_root
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
 
 Auxiliary = Literal["prior", "box", "adaptive"]
 Emulator = Callable[[Tensor], Tensor]

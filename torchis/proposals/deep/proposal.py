@@ -8,9 +8,9 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from torchis._tensors import check_count
-from torchis.estimate import Estimate
-from torchis.history import GIVEN, Batch, Density, Stage, stages_so_far
+from torchis.core.estimate import Estimate
+from torchis.core.history import GIVEN, Batch, Density, Stage, stages_so_far
+from torchis.core.tensors import check_count
 from torchis.parts import Feature, Part, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.deep.inner import (

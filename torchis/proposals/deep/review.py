@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.estimate import Estimate
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
 from torchis.parts import RunState
 from torchis.proposals.deep.inner import Cloud, explored
 

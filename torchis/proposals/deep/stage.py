@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis.history import Density
-from torchis.mixture import Memo, log_prob_in_turn
+from torchis.core.history import Density
+from torchis.core.mixture import Memo, log_prob_in_turn
 from torchis.proposals.deep.inner import Emulator
 
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchis.core.samples import WeightedSamples
+from torchis.core.settings import SETTINGS
+from torchis.core.values import leniency
 from torchis.parts import RunState
 from torchis.proposals.default.check import Outcome, misfit
 from torchis.proposals.default.modes import count_modes
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, mass_sds
-from torchis.samples import WeightedSamples
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
-from torchis.values import leniency
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchis._tensors import effective_size
+from torchis.core.history import Batch, History, Stage
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import effective_size
+from torchis.core.values import leniency, possible
 from torchis.diagnostics.verdict import heavy_tailed
-from torchis.history import Batch, History, Stage
 from torchis.parts import RunState
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.stage import EXACT, REFINE, labels_of, num_asked
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
-from torchis.values import leniency, possible
 
 
 @dataclass(frozen=True, eq=False)

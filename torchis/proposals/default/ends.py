@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame, nearest_frame
-from torchis.history import History
+from torchis.core.frame import Frame, nearest_frame
+from torchis.core.history import History
+from torchis.core.samples import WeightedSamples
+from torchis.core.settings import SETTINGS
+from torchis.core.values import possible
 from torchis.parts import RunState
 from torchis.proposals.default.tails import TAIL, untested_tails
-from torchis.samples import WeightedSamples
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
-from torchis.values import possible
 
 _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range and 99.5% quantile, in sds.
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_float64
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.tensors import as_float64
 from torchis.targets import Target
 
 _POINT_SPREAD = 0.1  # In prior sds.

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import effective_size
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.random import Random
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import effective_size
+from torchis.core.values import possible
 from torchis.parts import RunState
 from torchis.sampling.adaptive import Chart, Sampler
 from torchis.sampling.fitting import bridged
 from torchis.sampling.pool import LogDensity, Pool
-from torchis.settings import SETTINGS
-from torchis.values import possible
 
 _NEIGHBOURS = 4  # Paths to try from each draw, since one may cut a corner of a curved ridge.
 

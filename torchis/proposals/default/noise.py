@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame
-from torchis.history import Batch, Stage
+from torchis.core.frame import Frame
+from torchis.core.history import Batch, Stage
+from torchis.core.settings import SETTINGS
+from torchis.core.values import lone_best, possible
 from torchis.parts import RunState
 from torchis.proposals.default.stage import num_asked
-from torchis.settings import SETTINGS
-from torchis.values import lone_best, possible
 
 PROBE, REPEAT = Stage("noise probe"), Stage("repeat probe")
 _STEP = 1e-6  # In sds of the mode.

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame
-from torchis.history import Batch, History, Stage
-from torchis.orderings import Orderings
+from torchis.core.frame import Frame
+from torchis.core.history import Batch, History, Stage
+from torchis.core.orderings import Orderings
+from torchis.core.settings import SETTINGS
+from torchis.core.values import full_radius, possible
 from torchis.parts import RunState
 from torchis.proposals.default.stage import REFINE, num_asked
-from torchis.settings import SETTINGS
-from torchis.values import full_radius, possible
 
 EDGE, ROUGHNESS = Stage("edge probe"), Stage("roughness probe")
 _STRADDLE = 1e-6  # Of the way from the best point to the plane.

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchis._tensors import check_count
 from torchis.acquisition.base import Acquisition, check_acquisition
 from torchis.acquisition.density_error import DensityError
-from torchis.estimate import Estimate
-from torchis.history import GIVEN, Batch, History
+from torchis.core.estimate import Estimate
+from torchis.core.history import GIVEN, Batch, History
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import check_count
+from torchis.core.values import is_flat, leniency, possible
 from torchis.parts import Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.default import report, verdict
@@ -30,8 +32,6 @@ from torchis.proposals.default.guess import read_guess
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, Budget, Phase, Step, labels_of
-from torchis.settings import SETTINGS
-from torchis.values import is_flat, leniency, possible
 
 DEFAULT_ACCURACY = 0.25
 

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchis.acquisition import Acquisition
 from torchis.climbing.base import Mode
-from torchis.frame import Frame
-from torchis.history import GIVEN, Batch, History
+from torchis.core.frame import Frame
+from torchis.core.history import GIVEN, Batch, History
+from torchis.core.settings import SETTINGS
+from torchis.core.values import absurd, bulk_depth, full_depth, leniency, possible
 from torchis.parts import Feature, RunState
 from torchis.proposals.default.ends import Tails
 from torchis.proposals.default.modes import Refined, flat_axes, piled_axes, refit_frames
@@ -19,9 +21,7 @@ from torchis.proposals.default.tails import TAIL, beyond_ends, untested_tails
 from torchis.proposals.default.tally import Tally
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
 from torchis.surrogates import Surrogate
-from torchis.values import absurd, bulk_depth, full_depth, leniency, possible
 
 
 class Refine:

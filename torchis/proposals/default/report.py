@@ -3,16 +3,16 @@
 import math
 from dataclasses import replace
 
-from torchis._tensors import log_standard_normal
-from torchis.estimate import Estimate, importance_evidence
+from torchis.core.estimate import Estimate, importance_evidence
+from torchis.core.samples import WeightedSamples
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import log_standard_normal
 from torchis.parts import RunState
 from torchis.proposals.default import verdict
 from torchis.proposals.default.answer import Answer
 from torchis.proposals.default.check import Outcome
 from torchis.proposals.default.probes import roughness
 from torchis.proposals.default.search import Search
-from torchis.samples import WeightedSamples
-from torchis.settings import SETTINGS
 
 
 def of_answer(

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchis.climbing.base import Climb, Ground, Hint, Mode
 from torchis.climbing.climber import Climber
 from torchis.climbing.hints import roaming_hint, untried
-from torchis.frame import Frame
-from torchis.history import GIVEN, Batch
+from torchis.core.frame import Frame
+from torchis.core.history import GIVEN, Batch
+from torchis.core.settings import SETTINGS
+from torchis.core.values import bulk_depth, full_depth, full_radius, heights, is_flat
 from torchis.parts import RunState
 from torchis.proposals.default.modes import Refined, count_separate
 from torchis.proposals.default.noise import NoiseProbe, Repeat
@@ -18,8 +20,6 @@ from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Errand
 from torchis.proposals.default.starts import Shells, num_scattered, scatter
 from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
 from torchis.proposals.default.tally import Tally
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth, full_depth, full_radius, heights, is_flat
 
 
 class Search:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
 
-from torchis.history import GIVEN, Batch, History, Stage
+from torchis.core.history import GIVEN, Batch, History, Stage
 from torchis.parts import RunState
 
 CLIMB, CHECK, EXACT = "climb", "check", "exact"  # These labels get a number.

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchis.climbing.base import START, Ground
-from torchis.frame import Frame
-from torchis.history import GIVEN, Batch, Stage
-from torchis.orderings import Orderings
+from torchis.core.frame import Frame
+from torchis.core.history import GIVEN, Batch, Stage
+from torchis.core.orderings import Orderings
+from torchis.core.settings import SETTINGS
+from torchis.core.values import full_radius
 from torchis.parts import RunState
 from torchis.proposals.default.stage import num_asked
-from torchis.settings import SETTINGS
-from torchis.values import full_radius
 
 SHELL = Stage("shell")
 

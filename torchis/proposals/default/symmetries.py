@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchis.climbing.base import Ground, Mode
-from torchis.frame import Frame, aligned_root
-from torchis.history import Batch, Stage
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.history import Batch, Stage
+from torchis.core.settings import SETTINGS
+from torchis.core.values import bulk_radius, full_depth
 from torchis.parts import RunState
-from torchis.settings import SETTINGS
 from torchis.targets.prior import Prior
-from torchis.values import bulk_radius, full_depth
 
 MIRROR = Stage("mirror")
 _STEP = 1e-3  # In sds of the mode.

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchis.history import History
-from torchis.prediction import Prediction
-from torchis.samples import WeightedSamples
+from torchis.core.history import History
+from torchis.core.prediction import Prediction
+from torchis.core.samples import WeightedSamples
+from torchis.core.settings import SETTINGS
 from torchis.sampling.pool import Pool
-from torchis.settings import SETTINGS
 
 TAIL = 0.025
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from torchis.climbing.base import Hint, Mode
+from torchis.core.settings import SETTINGS
+from torchis.core.values import bulk_depth
 from torchis.proposals.default.modes import count_separate
-from torchis.settings import SETTINGS
-from torchis.values import bulk_depth
 
 
 @dataclass

@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchis.diagnostics.verdict import Doubt
-from torchis.estimate import Estimate
+from torchis.core.doubt import Doubt
+from torchis.core.estimate import Estimate
+from torchis.core.settings import SETTINGS
+from torchis.core.values import absurd, leniency, penalised
 from torchis.parts import RunState
 from torchis.proposals.default.answer import Answer
 from torchis.proposals.default.check import Outcome
 from torchis.proposals.default.tails import TAIL
 from torchis.proposals.default.tally import Tally
-from torchis.settings import SETTINGS
-from torchis.values import absurd, leniency, penalised
 
 _MORE_CALLS = "Raise the budget; a run with a `directory` carries on where it stopped."
 _EXACT = "Pass `effective_size` for a larger weighted sample; a larger budget alone cannot help."

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis._tensors import log_standard_normal, normal_cdf
 from torchis.climbing.base import Ground
-from torchis.frame import Frame
-from torchis.history import History
-from torchis.orderings import Orderings
+from torchis.core.frame import Frame
+from torchis.core.history import History
+from torchis.core.orderings import Orderings
+from torchis.core.tensors import log_standard_normal, normal_cdf
+from torchis.core.values import full_depth
 from torchis.surrogates.outputs.model import Runs
 from torchis.surrogates.outputs.newton import maximise_rows
 from torchis.surrogates.search import Neighbours, find_rows
 from torchis.targets import Target
 from torchis.targets.comparison import Comparison, chunk_rows
-from torchis.values import full_depth
 
 _BESIDE = 1e-5  # Of the widest gap between runs.
 _STEEPER = 100.0  # Times the slope between distant runs. No smooth model varies so from place to place.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchis._tensors import log_standard_normal
-from torchis.frame import Frame, aligned_root
-from torchis.settings import SETTINGS
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import log_standard_normal
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.newton import derivatives, maximise_rows, stencil
 from torchis.surrogates.outputs.ridge import Ridge

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchis.climbing.base import Climb, Ground, Mode
 from torchis.climbing.density import DensityClimb
-from torchis.frame import Frame
-from torchis.history import Batch
+from torchis.core.frame import Frame
+from torchis.core.history import Batch
+from torchis.core.prediction import Prediction
+from torchis.core.settings import SETTINGS
+from torchis.core.values import bulk_depth
 from torchis.parts import RunState
-from torchis.prediction import Prediction
-from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.ascent import Ascent, Peak, short_of_bounds
 from torchis.surrogates.outputs.model import OutputModel
-from torchis.values import bulk_depth
 
 if TYPE_CHECKING:
     from torchis.surrogates.outputs.archive import Archive

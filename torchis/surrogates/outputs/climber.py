@@ -9,16 +9,16 @@ from torch import Tensor
 from torchis.climbing.base import Climb, Ground, Hint, Mode
 from torchis.climbing.climber import Climber
 from torchis.climbing.hints import gaps_to_higher, remoteness, scattered_rows, untried
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.settings import SETTINGS, Caution
+from torchis.core.values import bulk_depth
 from torchis.gp.outputs import Components
 from torchis.parts import RunState
-from torchis.settings import SETTINGS, Caution
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.climb import OutputClimb
 from torchis.surrogates.outputs.model import OutputModel, few_runs
 from torchis.surrogates.outputs.newton import derivatives, stencil
-from torchis.values import bulk_depth
 
 
 class OutputClimber(Climber):

@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame
+from torchis.core.frame import Frame
+from torchis.core.settings import SETTINGS
+from torchis.core.values import full_radius
 from torchis.parts import Part
 from torchis.sampling.adaptive import Chart
-from torchis.settings import SETTINGS
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.ascent import Ascent
 from torchis.surrogates.outputs.model import OutputModel
 from torchis.surrogates.outputs.ridge import Ridge
-from torchis.values import full_radius
 
 
 class OutputMode(Part):

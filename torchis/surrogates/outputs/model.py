@@ -10,11 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.settings import SETTINGS
 from torchis.gp.edge import edge_covariance, fit_edge, log_chance_possible
 from torchis.gp.outputs import Components, OutputRegression, remoteness
 from torchis.parts import Part
-from torchis.settings import SETTINGS
 from torchis.targets.comparison import Comparison, chunk_rows
 
 _MAIN_ERRORS = 2  # Each costs two more likelihoods a point.

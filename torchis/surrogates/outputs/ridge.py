@@ -12,8 +12,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchis.frame import Frame
-from torchis.settings import SETTINGS
+from torchis.core.frame import Frame
+from torchis.core.settings import SETTINGS
 from torchis.surrogates.outputs.model import OutputModel
 
 _NEWTON_STEPS, _FREE_STEPS = 10, 5

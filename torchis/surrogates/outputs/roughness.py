@@ -3,7 +3,7 @@
 import torch
 
 from torchis.climbing.local_model import LocalModel
-from torchis.settings import SETTINGS
+from torchis.core.settings import SETTINGS
 from torchis.surrogates.outputs.archive import Archive
 from torchis.surrogates.outputs.model import OutputModel
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis.history import History
+from torchis.core.history import History
 from torchis.targets.comparison import OUTPUT, Comparison, Labels
 from torchis.targets.forward.calling import TURN
 from torchis.targets.forward.data import Data
@@ -78,10 +78,13 @@ class ForwardComparison(Comparison):
         return self.form.recall(derived, None if self.data is None else self.data.places)
 
     def outputs(self, history: History) -> Tensor:
+        counted = self.partial_outputs(history)
+        return counted.masked_fill(~counted.isfinite().all(1, keepdim=True), torch.nan)
+
+    def partial_outputs(self, history: History) -> Tensor:
         if OUTPUT not in history.derived:
             return history.latent.new_full((len(history), self._width()), torch.nan)
-        counted = self.counted(self.recall(history.derived))
-        return counted.masked_fill(~counted.isfinite().all(1, keepdim=True), torch.nan)
+        return self.counted(self.recall(history.derived))
 
     @property
     def observed(self) -> dict[str, Tensor]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchis._tensors import as_array
-from torchis.layout import Layout
+from torchis.core.layout import Layout
+from torchis.core.tensors import as_array
 from torchis.targets.forward.trees import Tree, is_bare
 
 # With workers, each call's outputs come back in a thread of its own. The user's function need not allow that.

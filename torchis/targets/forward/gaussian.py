@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import real_part
+from torchis.core.random import Random
+from torchis.core.tensors import real_part
 from torchis.targets.forward.base import ForwardComparison, Scores
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form

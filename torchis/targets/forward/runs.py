@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 from torchis.targets.comparison import OUTPUT
 from torchis.targets.forward.trees import Array, Group, Tree, flat, read_tree
 from torchis.targets.returns import Refusal

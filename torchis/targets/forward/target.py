@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from torchis.history import Evaluations
-from torchis.layout import Layout
+from torchis.core.history import Evaluations
+from torchis.core.layout import Layout
 from torchis.targets.comparison import OUTPUT
 from torchis.targets.entries import is_distribution
 from torchis.targets.forward.base import ForwardComparison

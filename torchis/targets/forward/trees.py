@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import as_array
+from torchis.core.tensors import as_array
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple}
 

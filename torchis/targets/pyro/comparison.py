@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._random import borrowed_torch_generator
-from torchis.history import History
+from torchis.core.history import History
+from torchis.core.random import borrowed_torch_generator
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT, Comparison, chunk_rows
 from torchis.targets.entries import in_float64
 from torchis.targets.pyro.first_run import FirstRun

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import as_float64
+from torchis.core.random import Random
+from torchis.core.tensors import as_float64
 from torchis.targets.pyro.joint import HOW_TO_SUM, Message, check_summable, check_used, is_summed, log_joint
 from torchis.targets.pyro.lineage import Lineage
 from torchis.targets.pyro.reference import Reference, Site

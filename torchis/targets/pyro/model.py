@@ -11,8 +11,8 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 from torch import distributions as td
 
-from torchis._random import borrowed_torch_generator
-from torchis._tensors import as_float64
+from torchis.core.random import borrowed_torch_generator
+from torchis.core.tensors import as_float64
 from torchis.targets.pyro.bijections import onto
 from torchis.targets.pyro.comparison import Ratios, SiteComparison
 from torchis.targets.pyro.first_run import FirstRun

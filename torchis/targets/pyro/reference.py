@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchis._tensors import as_float64
-from torchis.layout import Layout
+from torchis.core.layout import Layout
+from torchis.core.tensors import as_float64
 from torchis.targets.blocks import Block, Quantiles
 from torchis.targets.entries import read_entry, scipy_twin
 from torchis.targets.prior import Prior

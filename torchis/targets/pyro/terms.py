@@ -12,7 +12,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch import distributions as td
 
-from torchis._tensors import as_float64
+from torchis.core.tensors import as_float64
 from torchis.targets.blocks import ends_of
 from torchis.targets.pyro.joint import Message, observed_log_prob
 from torchis.targets.pyro.lineage import Direct, Lineage

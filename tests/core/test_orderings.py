@@ -2,9 +2,9 @@
 
 import torch
 
-from torchis._random import Random
-from torchis.history import History
-from torchis.orderings import Orderings
+from torchis.core.history import History
+from torchis.core.orderings import Orderings
+from torchis.core.random import Random
 
 ASTRIDE = [[0.3, 0.3 + 1e-7, 0.0], [0.3, 0.3 - 1e-7, 0.0]]
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchis._tensors import Device, check_count
+from torchis.core.tensors import Device, check_count
 
 
 class Random:

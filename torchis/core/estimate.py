@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchis._tensors import log_mean_exp
-from torchis.diagnostics.verdict import Doubt
-from torchis.samples import WeightedSamples
+from torchis.core.doubt import Doubt
+from torchis.core.samples import WeightedSamples
+from torchis.core.tensors import log_mean_exp
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Estimate:
         diagnostics: Named figures behind the verdict.
         notes: Short facts that the summary prints, in order, as in `{"modes": "2 found"}`.
         interval_errors: The standard error of each end of each 95% interval, `(D, 2)`, where known.
+        mode_index: The mode that each of the samples lies on, `(n,)`, from zero, where the method knows.
     """
 
     samples: WeightedSamples
@@ -34,6 +35,7 @@ class Estimate:
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     notes: Mapping[str, str] = field(default_factory=dict)
     interval_errors: Tensor | None = None
+    mode_index: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._labels import Index, element, indices, is_bookkeeping, labelled, listed, pair, tidy
-from torchis._tensors import as_float64
+from torchis.core.labels import Index, element, indices, is_bookkeeping, labelled, listed, pair, tidy
+from torchis.core.tensors import as_float64
 
 
 @dataclass(frozen=True)

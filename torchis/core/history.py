@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchis._tensors import Device
+from torchis.core.tensors import Device
 
 
 class Density(Protocol):

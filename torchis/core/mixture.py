@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis.history import Density, History
+from torchis.core.history import Density, History
 
 Memo = dict[Any, Any]
 

@@ -4,8 +4,8 @@ import pytest
 import scipy
 import torch
 
-from torchis._lbfgs import _newton_step, minimise
-from torchis._random import Random
+from torchis.core.lbfgs import _newton_step, minimise
+from torchis.core.random import Random
 
 
 def with_gradient(function, calls=None):

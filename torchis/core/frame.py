@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchis._tensors import normal_cdf
+from torchis.core.tensors import normal_cdf
 
 _ROOT_2PI = math.sqrt(2 * math.pi)  # Gives a quantile the latent scale at the prior's median.
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchis._random import Random
-from torchis._tensors import as_float64, check_count
+from torchis.core.random import Random
+from torchis.core.tensors import as_float64, check_count
 
 
 class WeightedSamples:

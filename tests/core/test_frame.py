@@ -1,7 +1,7 @@
 import torch
 
-from torchis._random import Random
-from torchis.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root
+from torchis.core.random import Random
 
 RANDOM = Random(0)
 FRAME = Frame(RANDOM.normal(3), aligned_root(RANDOM.normal(3, 9).cov() / 50), flat=(0, 2), periodic=(2,))

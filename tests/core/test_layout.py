@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchis
-from torchis.layout import Layout
+from torchis.core.layout import Layout
 
 LAYOUT = Layout({"rate": (), "m": (2, 2)})
 ROW = [[9.0, 1, 2, 3, 4]]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchis.history import History
-from torchis.values import possible
+from torchis.core.history import History
+from torchis.core.values import possible
 
 _ON_THE_EDGE = 1e-3  # Of the best points' slack. No two calls straddle a plane this closely by chance.
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchis._tensors import log_standard_normal
-from torchis.history import History
-from torchis.settings import SETTINGS
+from torchis.core.history import History
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import log_standard_normal
 
 _MILDEST_PENALTY = -50.0  # Nobody marks a forbidden region with less.
 _PLATEAU_WIDTH = 1e-3  # In prior sds. Nearer points may share a value through rounding alone.
