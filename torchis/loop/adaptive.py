@@ -26,7 +26,7 @@ from torchis.loop.fingerprint import fingerprint, problem_change, same_points
 from torchis.loop.intake import read_told
 from torchis.loop.journal import JournalError
 from torchis.loop.ledger import Ledger
-from torchis.loop.method import Method, chose_the_points
+from torchis.loop.method import Method
 from torchis.loop.progress import Callback, Progress
 from torchis.loop.record import Event, Kind, Proposed, Record
 from torchis.loop.signals import Uninterrupted
@@ -110,8 +110,9 @@ class AdaptiveLoop(nn.Module):
         self._random = Random(seed, resolve_device(device))
         self._budget = None if budget is None else check_count("budget", budget)
         new = Record(self._random.seed, fingerprint(target, self._random.device))
-        self._directory = Directory(directory, new, target, seed, self._method.detail(proposal))
+        self._directory = Directory(directory, new, target, seed, self._method)
         self._record, self._replaying, self._asleep = self._directory.record, False, True
+        self._finish = self._method.finish_in(self._record, proposal)
         if self._stored_answer() is None or self._method.holds_users_objects:
             self._wake()
         else:  # A finished run needs its parts only once someone wants more than its answer.
@@ -151,6 +152,17 @@ class AdaptiveLoop(nn.Module):
         if self._stored_answer() is not None or self._spent:
             return True
         return not self._ledger.num_pending and not self._wants_more()
+
+    def suggest_budget(self, budget: int) -> None:
+        """Take `budget` unless the run has one. One that was suggested for other options may grow to it."""
+        if self._stored_answer() is not None:
+            return
+        self._wake()
+        budgets = [event for event in self._record.events if event.kind == "budget"]
+        suggested = {"suggested_for": self._method.options}
+        outgrown = bool(budgets) and budgets[-1].detail not in (None, suggested)
+        if not self._ended() and (self._budget is None or (outgrown and budget > self._budget)):
+            self._set_budget(budget, suggested)
 
     def ask(self, n: int | None = None) -> Tensor:
         """The next `n` points to evaluate, `(n, D)`. With no `n`, the proposal chooses how many.
@@ -221,7 +233,7 @@ class AdaptiveLoop(nn.Module):
             return self.result()
         self._asleep |= rescore(self.target, self._record.values, only_failed=True)
         self._wake()
-        budget = self._set_budget(budget or self._budget)
+        budget = self._set_budget(budget or self._budget or (self._record.budget if self._ended() else None))
         try:
             with (
                 self._record.exclusive(),
@@ -279,14 +291,14 @@ class AdaptiveLoop(nn.Module):
 
     # The steps of a run.
 
-    def _set_budget(self, budget: int | None) -> int:
+    def _set_budget(self, budget: int | None, detail: Any = None) -> int:
         if budget is None:
             raise ValueError("This loop has no budget. Call `run(budget=...)` with the most calls to make.")
         if budget != self._budget:
-            for part in self._assembly.parts:
+            for part in () if self._ended(budget) and not self._replaying else self._assembly.parts:
                 part.check_budget(budget, self._state())
             self._budget = budget
-            self._note("budget", budget)
+            self._note("budget", budget, detail=detail)
         return budget
 
     def _keep(self, evaluations: Evaluations) -> None:
@@ -317,7 +329,7 @@ class AdaptiveLoop(nn.Module):
         if self._remaining <= 0:
             return False
         self._learn()
-        return not self.proposal.finished(self._state())
+        return not self._ended() and not self.proposal.finished(self._state())
 
     def _note(self, kind: Kind, n: int = 0, asked: Proposed | None = None, detail: Any = None) -> None:
         if not self._replaying:
@@ -342,6 +354,13 @@ class AdaptiveLoop(nn.Module):
     def _stored_answer(self, budget: int | None = None) -> Result | None:
         return self._directory.answer(budget or self._budget, self._random.device)
 
+    def _ended(self, budget: int | None = None) -> bool:
+        """Whether the run was read as finished. It stays so, whatever the parts of this release would do."""
+        end = self._finish
+        if end is None or end.seen != len(self._record.values) or self._ledger.num_pending:
+            return False
+        return (budget or self._budget or 0) <= end.n
+
     def _wake(self) -> None:
         """Bring the parts to the end of the record: by its steps if they can, or else from its rows."""
         if not self._asleep:
@@ -349,7 +368,7 @@ class AdaptiveLoop(nn.Module):
         record, budget, self._asleep = self._record, self._budget, False
         self._diverged = not self._replay()
         if self._diverged:
-            same = chose_the_points(self.proposal, record)
+            same = self._method.chose(record, self.proposal)
             if not same:
                 warnings.warn(
                     f"The stored run chose other points, by another method. Its {len(record.values)} "
@@ -363,6 +382,7 @@ class AdaptiveLoop(nn.Module):
             self._replay()
         elif self._method.holds_users_objects:
             self._directory.forget_answer()  # Their code may have changed since.
+            self._finish = self._finish if self._method.name else None  # And so may a proposal's aim.
         self._take_in()
         self._method.take_over(record, self.proposal)
         if budget is not None:
@@ -423,7 +443,9 @@ class AdaptiveLoop(nn.Module):
     # What `nn.Module` needs to save, load and move a run.
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._record.as_state()
+        if self._asleep or (self._stale and not self._spent) or not self.num_evaluations or not self.done:
+            return self._record.as_state()
+        return self._record.as_state(Event("finish", len(self._record.values), self._budget or 0))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if self._record.journal is not None:
@@ -432,6 +454,7 @@ class AdaptiveLoop(nn.Module):
         if change := problem_change(record.problem, self._record.problem):
             raise ValueError(f"This state is of a run with {change[1]}. Undo that change, or start afresh.")
         rescore(self.target, record.values)
+        self._finish = self._method.finish_in(record, self.proposal)
         self._record, self._asleep = record, True
         self._wake()
 

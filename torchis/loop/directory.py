@@ -4,7 +4,6 @@ import os
 import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -13,6 +12,7 @@ from torchis.loop.earlier import rescore
 from torchis.loop.fingerprint import problem_change
 from torchis.loop.journal import Journal, JournalError
 from torchis.loop.likelihood import Fingerprint, differences, likelihood_fingerprint
+from torchis.loop.method import Method
 from torchis.loop.progress import logger
 from torchis.loop.record import Event, Record
 from torchis.result import Result
@@ -34,7 +34,12 @@ class Directory:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, new: Record, target: Target, seed: int | None, method: Any
+        self,
+        path: str | os.PathLike[str] | None,
+        new: Record,
+        target: Target,
+        seed: int | None,
+        method: Method,
     ) -> None:
         self.record, self._target = new, target
         self._answer: Result | None = None
@@ -55,7 +60,7 @@ class Directory:
             logger.info("Read %d values from %s.", self._num_read, self._journal.directory)
         rescore(target, record.values)
         self._compare_likelihoods()
-        if record.finished_within(None) and (event := record.last("method")) and event.detail == method:
+        if record.finished_within(None) and (event := record.last("method")) and method.is_like(event.detail):
             self._answer = self._read_answer(self._journal)
 
     def answer(self, budget: int | None, device: torch.device) -> Result | None:

@@ -73,6 +73,8 @@ class Journal:
                 record.events = _read_events(db, len(record.problem["names"]))
                 _read_evaluations(db, record.values)
                 self._stored = len(record.events), len(record.values)
+                if db.execute("PRAGMA user_version").fetchone()[0] == 1:
+                    _infer_finish(record)
                 return record
         except (sqlite3.Error, ValueError, TypeError, KeyError, IndexError) as error:
             if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_CANTOPEN")):
@@ -202,6 +204,12 @@ def _migrate(db: sqlite3.Connection) -> None:
         for table, column in _ADDED_IN_FORMAT_2:
             db.execute(f"ALTER TABLE {table} ADD COLUMN {column}")
         db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def _infer_finish(record: Record) -> None:
+    """Format 1 wrote a `learn` with the next ask or value, so one that is last was written as `run` ended."""
+    if record.events and (record.events[-1].kind, record.events[-1].seen) == ("learn", len(record.values)):
+        record.events.append(Event("finish", len(record.values), record.budget or 0))
 
 
 def _insert(db: sqlite3.Connection, table: str, rows: Sequence[Sequence[Any]]) -> None:

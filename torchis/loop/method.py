@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -59,6 +60,38 @@ class Method:
         kind = type(proposal).__name__
         return {"name": self.name, "proposal": kind, "options": self.options, "objects": self.objects}
 
+    def is_like(self, stored: Mapping[str, Any] | None) -> bool:
+        """Whether this is the method of that `detail`, though a release may have altered its parts."""
+        if stored is None or stored["objects"].keys() != self.objects.keys():
+            return False
+        alike = all(_alike(stored["objects"][name], text) for name, text in self.objects.items())
+        return alike and self._has_aim_of(stored)
+
+    def finish_in(self, record: Record, proposal: nn.Module) -> Event | None:
+        """The record's last `finish`, if no more is asked of this method than of the one that reached it."""
+        if (ending := record.ending) is None:
+            return None
+        end, stored = ending
+        return end if (self._has_aim_of(stored) if stored else self.chose(record, proposal)) else None
+
+    def chose(self, record: Record, proposal: nn.Module) -> bool:
+        """Whether a method of this kind chose the points of the run, whatever its options or release."""
+        if event := record.last("method"):
+            return (
+                event.detail["proposal"] == type(proposal).__name__ or "" != self.name == event.detail["name"]
+            )
+        events = record.events[record.position("restart") :]
+        words = {event.proposed.stage.partition(" ")[0] for event in events if event.proposed}
+        authors = {name for name, stages in _FORMAT_1_STAGES.items() if words <= stages}
+        kinds = {kind.__name__ for kind in type(proposal).__mro__} & set(_FORMAT_1_STAGES)
+        return bool(authors & kinds) or not (authors or kinds)
+
+    def _has_aim_of(self, stored: Mapping[str, Any]) -> bool:
+        """Options say when a run is to stop or, where a user put the parts together, the proposal does."""
+        if (stored["name"], stored["options"]) != (self.name, self.options):
+            return False
+        return bool(self.name) or _alike(stored["objects"]["proposal"], self.objects["proposal"])
+
     def take_over(self, record: Record, proposal: nn.Module) -> None:
         """Note in the record that the run goes on by this method."""
         if self.lacking:
@@ -67,7 +100,7 @@ class Method:
                 "hold. Pass that again, or the default takes its place.",
                 stacklevel=4,
             )
-        if (event := record.last("method")) is None or event.detail != self.detail(proposal):
+        if (event := record.last("method")) is None or not self.is_like(event.detail):
             record.events.append(Event("method", len(record.values), detail=self.detail(proposal)))
 
 
@@ -101,15 +134,26 @@ def stores_options(build: Callable[Options, Loop]) -> Callable[Options, Loop]:
     return with_stored_options
 
 
-def chose_the_points(proposal: nn.Module, record: Record) -> bool:
-    """Whether a proposal of this kind chose the points of the run, whatever its options or release."""
-    if event := record.last("method"):
-        return event.detail["proposal"] == type(proposal).__name__
-    events = record.events[record.position("restart") :]
-    words = {event.proposed.stage.partition(" ")[0] for event in events if event.proposed}
-    authors = {name for name, stages in _FORMAT_1_STAGES.items() if words <= stages}
-    kinds = {kind.__name__ for kind in type(proposal).__mro__} & set(_FORMAT_1_STAGES)
-    return bool(authors & kinds) or not (authors or kinds)
+def _alike(old: str, new: str) -> bool:
+    """Whether two descriptions are of one class, and agree in every setting that both have."""
+    before, after = _settings(old), _settings(new)
+    if not (before and after):
+        return old == new
+    same_class = old.partition("(")[0] == new.partition("(")[0]
+    return same_class and all(_alike(before[name], after[name]) for name in before.keys() & after.keys())
+
+
+def _settings(description: str) -> dict[str, str]:
+    """The outermost `name=value` pairs in the description of a module."""
+    if not (whole := re.fullmatch(r"\w+\((.*)\)", description, re.DOTALL)):
+        return {}
+    pairs: list[str] = []
+    for piece in re.split(r", (?=\w+=)", whole[1]):
+        if pairs and pairs[-1].count("(") > pairs[-1].count(")"):
+            pairs[-1] += f", {piece}"
+        else:
+            pairs.append(piece)
+    return {name: value for name, _, value in (pair.partition("=") for pair in pairs)}
 
 
 def _plain(value: Any) -> Any:

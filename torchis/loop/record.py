@@ -116,6 +116,15 @@ class Record:
             and (budget or 0) <= end.n
         )
 
+    @property
+    def ending(self) -> tuple[Event, Any] | None:
+        """The `finish` that no ask or value has followed, and the `detail` of the method that reached it."""
+        end = self.last("finish", "ask")
+        if end is None or (end.kind, end.seen) != ("finish", len(self.values)):
+            return None
+        methods = [event.detail for event in self.events[: self.position("finish")] if event.kind == "method"]
+        return end, methods[-1] if methods else None
+
     def keep(self, evaluations: Evaluations) -> None:
         """Add values, and write them at once."""
         if not len(evaluations):
@@ -145,9 +154,9 @@ class Record:
         """A block in which no other loop can write to the journal."""
         return nullcontext() if self.journal is None else self.journal.exclusive(self)
 
-    def as_state(self) -> dict[str, Any]:
-        """The record in types that `torch.load(weights_only=True)` accepts."""
-        events = [vars(e) | {"proposed": e.proposed and vars(e.proposed)} for e in self.events]
+    def as_state(self, *further: Event) -> dict[str, Any]:
+        """The record, with any `further` events, in types that `torch.load(weights_only=True)` accepts."""
+        events = [vars(e) | {"proposed": e.proposed and vars(e.proposed)} for e in (*self.events, *further)]
         evaluations = [_copied(vars(self.values.between(0, len(self.values))))]
         head = {"format": FORMAT, "seed": str(self.seed), "prior": self.problem}
         return head | {"events": events, "evaluations": evaluations}

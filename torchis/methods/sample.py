@@ -49,7 +49,7 @@ def sample(
             `PyroTarget`. Where it has a model's outputs, those are emulated, which takes far fewer calls.
         prior: With a function: a list or dict of `(low, high)` pairs and SciPy or torch distributions.
         budget: The most calls to make. The default is `50 (d + 2)`, times three with noise, times the
-            `search_effort`, plus twice the `effective_size`.
+            `search_effort`, plus twice the `effective_size`. A stored run keeps its own.
         seed: One seed gives one answer.
         accuracy: Stop once a check puts the emulator's error in log-density below this: from 1, which
             is rough, down to 0, which spends the whole budget. The default is 0.25.
@@ -96,7 +96,7 @@ def sample(
     if budget is None:
         assert isinstance(loop.proposal, ClimbRefineCheck)
         usual = 50 * (target.dim + 2) * (3 if target.noise else 1) * loop.proposal.search_effort
-        budget = min(int(usual) + 2 * (loop.proposal.effective_size or 0), MOST_CALLS)
+        loop.suggest_budget(min(int(usual) + 2 * (loop.proposal.effective_size or 0), MOST_CALLS))
     return loop.run(
         budget,
         batch_size=batch_size,
