@@ -2,6 +2,7 @@ import sys
 
 import pytest
 
+import torchis
 from torchis import WeightedSamples
 from torchis.diagnostics.verdict import NO_FINITE_VALUE
 
@@ -47,3 +48,19 @@ def test_arviz_loses_no_parameter_to_its_name(made_up):
     posterior = made_up(shapes, sd=0.0).to_arviz(10).posterior
     means = {name: float(values.mean()) for name, values in posterior.data_vars.items()}
     assert means == {"km_s_": 0, "km_s": 1, "draw__": 2, "draw_": 3, "v": 4, "v_dim_0_": 5}
+
+
+def test_awkward_names_and_periods_reach_getdist(tmp_path):
+    import getdist.plots
+
+    names = ['pipe 2"', "a`b'", "rate\n(per day)", "#k''s"]
+    target = torchis.Target(lambda x: 0.0, [(0, 1)] * 4, names=names, periodic=[1])
+    result = torchis.AdaptiveLoop(target, proposal=torchis.proposals.FromPrior(), seed=0).run(300)
+    assert "rate (per day)" in str(result)
+    result.save(tmp_path / "fit.npz")
+    torchis.Result.load(tmp_path / "fit.npz").to_getdist().saveAsText(str(tmp_path / "chain"))
+    chains = getdist.loadMCSamples(str(tmp_path / "chain"), no_cache=True)
+    assert (chains.n, chains.ranges.periodic) == (4, {names[1]})
+    plotter = getdist.plots.get_subplot_plotter()
+    plotter.plots_1d(chains)
+    plotter.fig.savefig(tmp_path / "chain.png")

@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import narwhals.stable.v2 as nw
+
 Index = tuple[int, ...]
 
 _ELEMENT = re.compile(r"(.+?)(?:((?:\.\d+)+)|\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\])")
@@ -29,7 +31,8 @@ def labelled(value: Any) -> Labelled | None:
     if hasattr(value, "iloc"):
         items = list(value.items()) if value.ndim == 2 or value.index.dtype.kind not in "iufM" else []
     else:
-        items = [(label, value[label]) for label in getattr(value, "columns", ())]
+        table = nw.from_native(value, eager_only=True, pass_through=True)
+        items = [(k, table[k].to_numpy()) for k in table.columns] if isinstance(table, nw.DataFrame) else []
     numbered = all(str(label).isdigit() for label, _ in items)
     return None if numbered else Labelled(items)
 
@@ -77,8 +80,8 @@ def _sole(names: list[str], spelling: Callable[[str], Hashable]) -> dict[Hashabl
     return {key: group[0] for key, group in groups.items() if len(group) == 1}
 
 
-def listed(labels: Iterable[Any]) -> str:
+def listed(labels: Iterable[Any], most: int = _MOST_LISTED) -> str:
     """Labels for a message, quoted so that stray spaces show."""
     shown = [repr(str(label)) for label in labels]
-    more = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
-    return f"[{', '.join(shown[:_MOST_LISTED])}]{more}"
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return f"[{', '.join(shown[:most])}]{more}"

@@ -33,14 +33,16 @@ def as_array(value: Any) -> np.ndarray:
         wide = torch.complex128 if value.is_complex() else torch.float64
         return value.detach().cpu().to(wide).resolve_conj().resolve_neg().numpy().copy()
     array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
     if array.dtype == object and hasattr(value, "isna"):  # pandas' own NA is no float.
         array = np.where(value.isna(), np.nan, array)
     listed = array.dtype == object and any(
         isinstance(item, complex | np.complexfloating) for item in array.flat
     )
     array = array.astype(np.complex128 if listed or array.dtype.kind == "c" else np.float64, order="C")
-    if isinstance(value, np.ma.MaskedArray):
-        array[np.ma.getmaskarray(value)] = np.nan
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):  # NumPy's masked arrays, and astropy's.
+        array[np.broadcast_to(value.mask, array.shape)] = np.nan
     return array
 
 

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
+from torchis.core.labels import listed
 from torchis.core.tensors import Device, check_count
 from torchis.parts import Feature
 from torchis.result.reweighted import ReweightedDraws
@@ -16,9 +17,10 @@ from torchis.weights.draws import Draws
 from torchis.weights.energy import MinimumEnergyWeights
 from torchis.weights.jacobian import jacobian_doubts
 from torchis.weights.kde import KernelDensityWeights
+from torchis.weights.sign import CLEAR, WRONG_SIGN, outward_rise
 from torchis.weights.sources import Source
 from torchis.weights.stein import ControlFunctionalWeights, SteinWeights
-from torchis.weights.tables import Table
+from torchis.weights.tables import Table, numbers
 from torchis.weights.unbounded import Box
 
 _METHODS: dict[str, type[BlackBoxWeights]] = {
@@ -76,22 +78,31 @@ def reweight(
     if vectorized and isinstance(target, Target) and not target.vectorized:
         raise ValueError("A target says itself whether it is vectorised. Pass vectorized=True to `Target`.")
     score = _check_sources(solver, target, log_density, score, bounds)
-    table = Table.read(points, target.layout if target else None, log_density)
+    table = Table.read(points, target.layout if target else None, log_density, bounds)
     log_density = table.column(log_density) if isinstance(log_density, str) else log_density
     most = solver.quick_size if max_points is None else check_count("max_points", max_points)
     draws = Draws.of(table, most, device)
     solver.check_size(len(draws.first))
     source = Source(draws, score, target.vectorized if target else vectorized, progress)
     has_jacobian = score is None and table.has_jacobian(log_density)
+    notes = {"method": type(solver).__name__}
+    if not callable(log_density) and table.is_negated(log_density):
+        values = numbers("log_density", log_density)
+        # The user may have negated the column in place.
+        if outward_rise(draws.rows, draws.values("log_density", values, wide=False)) > -CLEAR:
+            log_density, notes["sign"] = -values, "negated, as that column holds minus the log-density"
     if target:
-        history, scales = source.of_target(target), Scales.of(target.prior)
+        history, scales = source.of_target(target), Scales.of(target.prior, target.periodic)
     else:
         box = Box(bounds, table.layout, draws.rows.device)
         history, scales = source.of_density(log_density, box, has_jacobian), Scales.within(box.low, box.high)
 
     weighed = solver(history)
     doubts = weighed.doubts + coverage_doubts(history, weighed.weights, table.layout.names)
-    notes = {"method": type(solver).__name__}
+    if score is None and not target and outward_rise(history.latent, history.log_density) > CLEAR:
+        doubts = (WRONG_SIGN, *weighed.doubts)
+    if table.left_out:
+        notes["left out"] = f"{listed(table.left_out)}, as no parameters. Name one in `bounds` to keep it"
     if has_jacobian:
         doubts += jacobian_doubts(draws.rows, table.layout.names, bounds is not None)
         notes["density"] = "the sampler's own, taken to include the Jacobian of the bounds"

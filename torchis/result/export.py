@@ -81,9 +81,12 @@ def to_getdist(posterior: "Posterior", labels: Any) -> Any:
     # GetDist drops fixed columns, and cannot take undefined ones.
     kept = np.flatnonzero(np.isfinite(points).all(0) & (points != points[:1]).any(0)).tolist()
     texts, names = columns.labels(labels, kept), columns.layout.names
-    plain = _distinct([re.sub(r"[\s*?]+", "_", names[column]) for column in kept], set())
+    plain = _distinct([re.sub(r"[\s*?#]+", "_", names[column]) for column in kept], set())
     bounds = [
         [end if np.isfinite(end) else None for end in pair] for pair in columns.scales.bounds[kept].tolist()
+    ]
+    bounds = [
+        [*pair, True] if posterior.scales.wraps(k) else pair for pair, k in zip(bounds, kept, strict=True)
     ]
     for doubt in (*posterior.doubts, *posterior.derived.doubts(derived)):
         warnings.warn(str(doubt), stacklevel=3)  # GetDist has no place for a verdict.
@@ -100,11 +103,13 @@ def to_getdist(posterior: "Posterior", labels: Any) -> Any:
 
 def _as_maths(label: str) -> str:
     """GetDist puts a whole label between dollar signs, so the text outside the user's own is set upright."""
-    return "".join(part if i % 2 else _upright(part) for i, part in enumerate(label.split("$")) if part)
+    parts = " ".join(label.split()).split("$")  # Its files have a line for each label.
+    return "".join(part if i % 2 else _upright(part) for i, part in enumerate(parts) if part)
 
 
 def _upright(text: str) -> str:
-    escaped = re.sub(r"([_%$ {}])", r"\\\1", re.sub(r"[\\^#&~!]", " ", text))
+    text = re.sub(r"[\\^#&~!\s\x00-\x1f]", " ", text).replace('"', "''").replace("`", "'")
+    escaped = re.sub(r"([_%$ {}])", r"\\\1", text).replace("'", "{'}")
     return rf"\mathrm{{{escaped}}}"
 
 

@@ -133,7 +133,7 @@ class Live:
 
     @cached_property
     def scales(self) -> Scales:
-        return self.changed[2] if self.changed else Scales.of(self.target.prior)
+        return self.changed[2] if self.changed else Scales.of(self.target.prior, self.target.periodic)
 
     @cached_property
     @torch.no_grad()

@@ -10,14 +10,29 @@ from torchis.targets.prior import Prior
 
 @dataclass(frozen=True)
 class Scales:
-    """Each column's `bounds`, `(D, 2)`, which may be infinite, and whether it is `logarithmic`, `(D,)`."""
+    """Each column's `bounds`, `(D, 2)`, which may be infinite, and whether it is `logarithmic`, `(D,)`.
+
+    Attributes:
+        periodic: Whether it wraps around between its bounds, `(D,)`, if any does.
+    """
 
     bounds: Tensor
     logarithmic: Tensor
+    periodic: Tensor | None = None
 
     @classmethod
-    def of(cls, prior: Prior) -> "Scales":
-        return cls(prior.bounds, torch.tensor(prior.log_uniform, device="cpu"))
+    def of(cls, prior: Prior, periodic_axes: tuple[int, ...] = ()) -> "Scales":
+        latent = torch.zeros(2, prior.dim, dtype=torch.float64, device="cpu")
+        latent[1, list(periodic_axes)] = 1
+        logarithmic = torch.tensor(prior.log_uniform, device="cpu")
+        return cls(
+            prior.bounds,
+            logarithmic,
+            prior.from_latent(latent).diff(dim=0)[0] != 0 if periodic_axes else None,
+        )
+
+    def wraps(self, column: int) -> bool:
+        return self.periodic is not None and column < len(self.periodic) and bool(self.periodic[column])
 
     @classmethod
     def within(cls, low: Tensor, high: Tensor) -> "Scales":

@@ -56,7 +56,9 @@ def with_prior(result: "Result", given: Any) -> "Result":
         old.explored.clamp(limits[:, :1], limits[:, 1:]),
         old.model_width,
     )
-    scales = Scales(bounds, logarithmic)
+    periodic = result.scales.periodic
+    same = (bounds == result.scales.bounds).all(1)  # A part of a period does not wrap.
+    scales = Scales(bounds, logarithmic, None if periodic is None else periodic & same)
     doubts = _unexplored(result, prior, columns, samples, scales) + _too_few(before, samples)
     changed = ", ".join(result.names[column] for column in columns)
     return replace(

@@ -50,6 +50,7 @@ def _rows(posterior: "Posterior") -> list[list[str]]:
     names, columns, numbers = table(posterior)
     rows = [["parameter", *columns]]
     for index, (name, row) in enumerate(zip(names, numbers.tolist(), strict=True)):
+        name = " ".join(name.split())
         derived = index >= posterior.layout.width
         cells = [_rounded(value, row[1]) for value in row[: len(COLUMNS) if derived else None]]
         rows.append([f"{name} (derived)" if derived else name, *cells, *[""] * (len(row) - len(cells))])
@@ -75,7 +76,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def as_lines(facts: Mapping[str, str], doubts: Sequence[Doubt]) -> list[str]:
-    lines = [f"{name:<13} {value}" for name, value in facts.items()]
+    lines = [f"{name:<13} {' '.join(value.splitlines())}" for name, value in facts.items()]
     return lines + [textwrap.fill(f"- {doubt}", 100, subsequent_indent="  ") for doubt in doubts]
 
 

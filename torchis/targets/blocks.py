@@ -57,11 +57,11 @@ class Block(ABC):
 
 
 class Fixed(Block):
-    """A parameter held at one value."""
+    """A parameter held at one value, which may be an integer."""
 
     dim = 0
 
-    def __init__(self, value: float) -> None:
+    def __init__(self, value: Any) -> None:
         self.shape, self.value = (), value
 
     def from_latent(self, latent: Tensor) -> Tensor:

@@ -56,12 +56,12 @@ def read_entry(name: str, entry: Any) -> Block:
     """The block for the parameter `name`, or an error that says what is wrong with its prior."""
     if isinstance(entry, td.Distribution):
         return _read_torch(name, entry)
-    if isinstance(entry, np.ndarray | Tensor):
+    if isinstance(entry, np.ndarray | np.bool_ | Tensor):
         entry = entry.tolist()
     if isinstance(entry, numbers.Real):
         if not math.isfinite(entry):
             raise ValueError(f"{name} is fixed at {entry}. Give a finite value, or a prior.")
-        return Fixed(float(entry))
+        return Fixed(entry if isinstance(entry, numbers.Integral) else float(entry))
     if isinstance(entry, list | tuple):
         if entry and isinstance(entry[0], list | tuple):
             low, high = np.transpose([read_range(f"{name}[{i}]", pair) for i, pair in enumerate(entry)])

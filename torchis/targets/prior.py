@@ -13,7 +13,7 @@ from torch import distributions as td
 
 from torchis.core.layout import Layout
 from torchis.core.tensors import as_float64
-from torchis.targets.blocks import Bijected, Block, Uniform
+from torchis.targets.blocks import Bijected, Block, Fixed, Uniform
 from torchis.targets.entries import open_sides, read_entry, read_range
 
 _SAFE_DEPTH = 6.0
@@ -44,6 +44,14 @@ class Prior:
         shapes = _named(self.layout.shapes.values(), names)
         own = list(self.blocks) == list(self.layout.shapes)
         return Prior(_named(self.blocks.values(), names) if own else self.blocks, Layout(shapes))
+
+    def retyped(self, named: dict[str, Any], scalars: bool = False) -> dict[str, Any]:
+        """Values by name, with fixed integers as integers: arrays or tensors, or as given if `scalars`."""
+        for name, block in self.blocks.items():
+            if isinstance(block, Fixed) and not isinstance(block.value, float) and name in named:
+                cast = getattr(named[name], "astype", None) or named[name].to
+                named[name] = block.value if scalars else cast(bool if isinstance(block.value, bool) else int)
+        return named
 
     def from_latent(self, latent: Tensor) -> Tensor:
         """`(n, d)` to the user's parameters, `(n, D)`."""

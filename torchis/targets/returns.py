@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchis.core.tensors import as_float64
+from torchis.core.units import pure_number
 
 
 class LikelihoodError(RuntimeError):
@@ -45,7 +46,7 @@ def read_return(returned: Any, n: int, with_noise: bool) -> tuple[Tensor, Tensor
 def _column(item: Any, n: int) -> Tensor:
     if item is None or isinstance(item, str | Mapping):
         raise ValueError(f"it gave {item!r}. Return the log-likelihood as a number.")
-    column = as_float64(item)
+    column = as_float64(pure_number(item))
     if column.numel() != n or column.squeeze().ndim > 1:
         remedy = (
             "Return one number: sum over the data, or pass vectorized=True if it takes many points at once."

@@ -190,7 +190,8 @@ class Target:
         # A copy, because a likelihood may overwrite its argument.
         argument = (points if self.vectorized else points[0]).clone()
         if self._by_name:
-            return {name: self._convert(value) for name, value in layout.split(argument).items()}
+            named = {name: self._convert(value) for name, value in layout.split(argument).items()}
+            return self.prior.retyped(named, scalars=not (self.vectorized or self.takes_tensors))
         return self._convert(argument)
 
     def _convert(self, values: Tensor) -> Any:

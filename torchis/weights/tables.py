@@ -17,7 +17,9 @@ from torchis.core.tensors import as_float64
 _MOST_COLUMNS = 1000
 _MOST_NUMBERS = 200_000_000  # 1.6 GB
 _ROUNDING = 1e-6
-_COUNTERS = {"chain", "draw", "walker", "step", "iteration"}
+_COUNTERS = {"chain", "draw", "walker", "step", "iteration", "weight"}
+_COBAYA_DENSITY, _COBAYA = "minuslogpost", re.compile(r"weight|minuslogp(ost|rior)(__.+)?|chi2(__.+)?")
+_NEGATING_ARVIZ = re.compile(r"0\.(1?\d|2[0-2])\b|1\.0\b")  # These wrote NumPyro's potential energy as `lp`.
 _STAN_DENSITY, _ARVIZ_DENSITY = "lp__", "lp"
 _MISREAD = {
     r".*[;\t|].*": "the file has another separator: pass `sep=`, and `decimal=` if it has decimal commas",
@@ -38,6 +40,7 @@ class Table:
         example: A tensor of the user's own dtype and device, or `None` if they came as no tensor.
         others: The columns that are no parameters, by label.
         unconstrained: Whether the sampler's own log-density has the Jacobian of its constraints in it.
+        negated: The labels among `others` under which their writer is known to put minus the log-density.
     """
 
     rows: Tensor
@@ -47,14 +50,16 @@ class Table:
     example: Tensor | None = None
     others: Mapping[str, Any] = field(default_factory=dict)
     unconstrained: bool = True
+    negated: tuple[str, ...] = (_COBAYA_DENSITY, "potential_energy")
 
     @staticmethod
-    def read(points: Any, layout: Layout | None, log_density: Any) -> "Table":
-        """`log_density` is read only to tell its column, or its chains, from the parameters."""
+    def read(points: Any, layout: Layout | None, log_density: Any, bounds: Any = None) -> "Table":
+        """`log_density` and `bounds` are read only to tell the parameters from other columns and chains."""
+        named = list(layout.shapes) if layout else list(bounds) if isinstance(bounds, Mapping) else []
         if isinstance(points, WeightedSamples):
             raise ValueError("reweight makes no use of earlier weights. Pass the samples' `.points`.")
         if hasattr(getattr(points, "posterior", points), "data_vars"):
-            return _of_arviz(points, layout)
+            return _of_arviz(points, layout, named)
         if getattr(points, "ndim", 0) == 1 and hasattr(points, "to_frame"):
             points = points.to_numpy() if layout else points.to_frame()
         if (items := labelled(points)) is None:
@@ -66,8 +71,13 @@ class Table:
                 and chains[1] > 1
                 and all(_shape(values)[:2] == chains for _, values in items)
             )
-            return _of_dict(items, layout, chains if stacked else None, log_density)
-        return _of_columns(items, layout, log_density)
+            return _of_dict(items, layout, chains if stacked else None, log_density, named)
+        return _of_columns(items, layout, log_density, named)
+
+    @property
+    def left_out(self) -> list[str]:
+        """The columns that were set apart although a parameter could have their name."""
+        return [label for label in self.others if label.casefold() in _COUNTERS or _COBAYA.fullmatch(label)]
 
     def column(self, label: str) -> Any:
         """The values under a label that names no parameter."""
@@ -78,11 +88,16 @@ class Table:
             )
         return self.others[known]
 
+    def is_negated(self, log_density: Any) -> bool:
+        """Whether these values are a column that is known to hold minus the log-density."""
+        return any(_equal(self.others[label], log_density) for label in self.negated if label in self.others)
+
     def has_jacobian(self, log_density: Any) -> bool:
         """Whether these values are a sampler's own density on its unconstrained space, as `lp__` is."""
         if log_density is None or callable(log_density) or not self.unconstrained:
             return False
         own = _STAN_DENSITY if not self.by_name or _STAN_DENSITY in self.others else _ARVIZ_DENSITY
+        own = "potential_energy" if own not in self.others and self.is_negated(log_density) else own
         if own in self.others:
             return _equal_but_for_a_constant(self.others[own], log_density)
         name = tidy(getattr(log_density, "name", ""))
@@ -112,8 +127,10 @@ def _of_array(points: Any, layout: Layout | None) -> Table:
     )
 
 
-def _of_dict(items: Labelled, layout: Layout | None, batch: tuple[int, ...] | None, density: Any) -> Table:
-    items, others = _set_apart(items, layout, density if isinstance(density, str) else None)
+def _of_dict(
+    items: Labelled, layout: Layout | None, batch: tuple[int, ...] | None, density: Any, named: list[str]
+) -> Table:
+    items, others = _set_apart(items, named, density if isinstance(density, str) else None)
     shapes = {name: _shape(values) for name, values in items}
     if layout is None:
         layout = Layout({name: shape[len(batch) if batch else 1 :] for name, shape in shapes.items()})
@@ -123,12 +140,12 @@ def _of_dict(items: Labelled, layout: Layout | None, batch: tuple[int, ...] | No
     return Table(rows, batch or (len(rows),), layout, True, _example(items[0][1]), others)
 
 
-def _of_columns(items: Labelled, layout: Layout | None, density: Any) -> Table:
+def _of_columns(items: Labelled, layout: Layout | None, density: Any, named: list[str]) -> Table:
     for pattern, cause in _MISREAD.items():
         for label, _ in items[:1] if layout is None or len(items) < layout.width else ():
             if re.fullmatch(pattern, str(label).strip(" ")):
                 raise ValueError(f"The table's first column is called {label!r}. It seems that {cause}.")
-    items, others = _set_apart(items, layout, density)
+    items, others = _set_apart(items, named, density)
     _check_size(len(items[0][1]) if items else 0, layout.width if layout else len(items))
     if layout is not None:
         rows = layout.rows(items)
@@ -141,37 +158,51 @@ def _of_columns(items: Labelled, layout: Layout | None, density: Any) -> Table:
     return Table(rows, (len(rows),), layout, others=others)
 
 
-def _of_arviz(data: Any, layout: Layout | None) -> Table:
+def _of_arviz(data: Any, layout: Layout | None, named: list[str]) -> Table:
     posterior = getattr(data, "posterior", data)
-    axes = [axis for axis in ("chain", "draw", "sample") if axis in posterior.dims]
+    axes = [axis for axis in ("chain", "draw") if axis in posterior.dims]
+    if "draw" not in axes and "sample" in posterior.dims:  # Beside `draw`, that is one of the model's own.
+        axes.append("sample")
     if not axes:
         raise ValueError("These ArviZ data have no posterior with `chain` and `draw` dimensions.")
 
     def arrays(group: Any) -> Labelled:
-        named = group.data_vars.items()
-        return Labelled((k, v.transpose(*axes, ...).to_numpy()) for k, v in named if {*axes} <= {*v.dims})
+        items = group.data_vars.items()
+        return Labelled((k, v.transpose(*axes, ...).to_numpy()) for k, v in items if {*axes} <= {*v.dims})
 
-    table = _of_dict(arrays(posterior), layout, tuple(posterior.sizes[axis] for axis in axes), None)
-    others = dict(arrays(data.sample_stats)) if hasattr(data, "sample_stats") else {}
+    table = _of_dict(arrays(posterior), layout, tuple(posterior.sizes[axis] for axis in axes), None, named)
+    others = {**table.others, **dict(arrays(data.sample_stats) if hasattr(data, "sample_stats") else [])}
+    library = posterior.attrs.get("inference_library")
+    version = posterior.attrs.get("arviz_version", posterior.attrs.get("creation_library_version"))
+    if library == "numpyro" and _NEGATING_ARVIZ.match(str(version)):
+        table = replace(table, negated=(*table.negated, _ARVIZ_DENSITY))
     # Stan, PyMC and NumPyro sample on an unconstrained space. emcee knows of no constraints.
-    return replace(table, others=others, unconstrained=posterior.attrs.get("inference_library") != "emcee")
+    return replace(table, others=others, unconstrained=library != "emcee")
 
 
-def _set_apart(items: Labelled, layout: Layout | None, density: Any) -> tuple[Labelled, dict[str, Any]]:
+def _set_apart(items: Labelled, names: list[str], density: Any) -> tuple[Labelled, dict[str, Any]]:
     """The parameters, and the sampler's own columns: counters, diagnostics and the log-density."""
     labels = [str(label) for label, _ in items]
-    wanted = set(pair(layout.shapes, labels).values()) if layout else set()
+    wanted = set(pair(map(str, names), labels).values())
     named = set(pair([density], labels).values()) if isinstance(density, str) else set()
     valued = len(items) > 1 and len(_shape(density)) == 1
     parameters, others = Labelled(), {}
     for label, (key, values) in zip(labels, items, strict=True):
-        counts = tidy(label).casefold() in _COUNTERS and "int" in str(getattr(values, "dtype", "")).lower()
+        counts = tidy(label).casefold() in _COUNTERS and len(items) > 1 and _is_whole(values)
+        counts |= _COBAYA_DENSITY in map(tidy, labels) and bool(_COBAYA.fullmatch(tidy(label)))
         own = is_bookkeeping(label) or counts or label in named or (valued and _equal(values, density))
         if own and label not in wanted:
             others[tidy(label)] = values
         else:
             parameters.append((key, values))
     return parameters, others
+
+
+def _is_whole(column: Any) -> bool:
+    try:
+        return not as_float64(column).frac().any()
+    except (TypeError, ValueError, RuntimeError):
+        return False
 
 
 def _gaps(column: Any, values: Any) -> Tensor:

@@ -14,15 +14,14 @@ from torchis.targets.comparison import OUTPUT, Comparison, Labels
 from torchis.targets.forward.calling import TURN
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import FORM, Form, check_size
-from torchis.targets.forward.matching import TooShort
+from torchis.targets.forward.matching import Match, TooShort
 from torchis.targets.forward.runs import Runs
 from torchis.targets.forward.trees import Array, Group, stored_shape
 from torchis.targets.prior import Prior
 from torchis.targets.returns import Refusal
 
-PATIENCE = (
-    5  # Runs that may all end early, or at one step, before a bug is likelier than a solver that gave up.
-)
+# Runs that may all end early, or at one step, before a bug is likelier than a solver that gave up.
+PATIENCE = 5
 
 
 class Scores(NamedTuple):
@@ -44,7 +43,7 @@ class ForwardComparison(Comparison):
         self.model_axes, self.nuisance, self.form, self.data = tuple(range(model_dim)), nuisance, form, data
         self._short_runs = 0
         if data is not None and form.tree is not None:
-            data.places(form.tree)
+            data.among(form.tree)
 
     @abstractmethod
     def counted(self, rows: Tensor) -> Tensor:
@@ -65,7 +64,7 @@ class ForwardComparison(Comparison):
         if not (isinstance(tree, Group) and tree.keyed):
             return {}
         used = np.zeros(tree.size, dtype=bool)
-        used[[] if self.data is None else self.places()] = True
+        used[[] if self.data is None else self.match.places] = True
         for key, part in tree.parts.items():
             columns = slice(start, start := start + part.size)
             real = isinstance(part, Array) and not part.is_complex and str(key) not in self.stored
@@ -75,7 +74,7 @@ class ForwardComparison(Comparison):
 
     def recall(self, derived: Mapping[str, Tensor]) -> Tensor:
         """Stored runs as flat rows of the form, which they set if there is none."""
-        return self.form.recall(derived, None if self.data is None else self.data.places)
+        return self.form.recall(derived, None if self.data is None else self.data.among)
 
     def outputs(self, history: History) -> Tensor:
         counted = self.partial_outputs(history)
@@ -97,11 +96,12 @@ class ForwardComparison(Comparison):
     def nuisance_values(self, latent: Tensor) -> Tensor:
         return self.nuisance.roughly_from_latent(latent[:, len(self.model_axes) :])
 
-    def places(self) -> np.ndarray:
-        """The place of each datum in a flat row of the form, `(k,)`."""
+    @property
+    def match(self) -> Match:
+        """Reads the prediction of each datum, `(k,)`, from flat rows of the form."""
         assert self.data is not None
         assert self.form.tree is not None
-        return self.data.places(self.form.tree)
+        return self.data.among(self.form.tree)
 
     def _arranged(self, batches: list[Runs], nuisance: Tensor, lenient: bool) -> Tensor | None:
         form, placed, start = self.form, [], 0
@@ -115,7 +115,7 @@ class ForwardComparison(Comparison):
                     if not self._is_whole(runs, nuisance[first], lenient):
                         continue
                     form.learn(runs.tree)
-                placed.append((first, form.in_order(*runs)))
+                placed.append((first, form.reading(runs.tree)(runs.rows)))
             except Refusal as refusal:
                 if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
                     raise self._explained(refusal) from None
@@ -134,7 +134,7 @@ class ForwardComparison(Comparison):
     def _is_whole(self, runs: Runs, nuisance: Tensor, lenient: bool) -> bool:
         """Whether these outputs may set the form, which those of a solver that gave up must not."""
         assert self.data is not None
-        self.data.places(runs.tree)
+        self.data.among(runs.tree)
         return True
 
     def _has_failed(self, runs: Runs) -> bool:

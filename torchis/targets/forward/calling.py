@@ -2,6 +2,7 @@
 
 import math
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchis.core.layout import Layout
 from torchis.core.tensors import as_array
+from torchis.core.units import pure_number
 from torchis.targets.forward.trees import Tree, is_bare
+from torchis.targets.prior import Prior
 
 # With workers, each call's outputs come back in a thread of its own. The user's function need not allow that.
 TURN = threading.RLock()
+_KNOWN_KINDS = "numpy", "torch", "pandas", "xarray"
 
 
 @dataclass(eq=False)
@@ -25,11 +28,11 @@ class Caller:
     Attributes:
         by_name: The nuisance values go in a dict.
         tensors: They are tensors; or, if `None`, they are where the outputs are.
-        narrow: The function has proved to need float32 outputs in float32.
+        narrow: The function has proved to need float32 outputs in float32, or bare arrays.
     """
 
     function: Callable[[Any, Any], Any]
-    layout: Layout
+    nuisance: Prior
     by_name: bool
     tensors: bool | None
     narrow: bool = False
@@ -38,10 +41,16 @@ class Caller:
         """The value at one row. The function's errors are raised."""
         try:
             return _number(self._call(tree, self.narrow, outputs.copy(), nuisance.copy()))
-        except RuntimeError:  # float64 keeps the digits that an emulator needs, but torch may not mix it in.
-            if self.narrow or not _has_tensors(tree):
+        except Exception as error:
+            # float64 keeps the digits that an emulator needs, but torch may not mix it in.
+            dressed = any(x.unit or x.kind not in _KNOWN_KINDS for _, x in tree.leaves())
+            if self.narrow or not (dressed or (isinstance(error, RuntimeError) and _has_tensors(tree))):
                 raise
             value = _number(self._call(tree, True, outputs.copy(), nuisance.copy()))
+            if dressed:
+                warnings.warn(
+                    f"log_likelihood raised {error!r}, so it gets bare arrays instead.", stacklevel=2
+                )
             self.narrow = True
             return value
 
@@ -63,7 +72,7 @@ class Caller:
         """As `by_row`, from one call; `None` if that fails or gives anything but a number a row."""
         try:
             with TURN:
-                values = as_array(self._call(tree, self.narrow, rows, nuisance))
+                values = as_array(pure_number(self._call(tree, self.narrow, rows, nuisance)))
         except Exception:
             return None
         if values.shape != (len(rows),) or values.dtype != float:
@@ -76,9 +85,10 @@ class Caller:
         if not self.by_name:
             return self.function(tree.native(outputs, narrow), convert(nuisance))
         named, start = {}, 0
-        for name, shape in self.layout.shapes.items():
+        for name, shape in self.nuisance.layout.shapes.items():
             columns = nuisance[..., start : (start := start + math.prod(shape))]
             named[name] = convert(columns.reshape(nuisance.shape[:-1] + shape))
+        named = self.nuisance.retyped(named)
         return self.function(tree.native(outputs, narrow), named)
 
 
@@ -93,7 +103,7 @@ def _unboxed(values: np.ndarray) -> Any:
 def _number(value: Any) -> float:
     if isinstance(value, float):
         return value
-    array = None if value is None or isinstance(value, tuple | str | dict) else as_array(value)
+    array = None if value is None or isinstance(value, tuple | str | dict) else as_array(pure_number(value))
     if array is None or array.size != 1 or array.dtype != float:
         found = repr(value) if array is None or array.size == 1 else f"shape {array.shape}"
         raise TypeError(f"it returned {found}, and must return one real number, summed over the data")

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchis.core.axes import Axis
+from torchis.core.dates import plain_labels
 from torchis.targets.comparison import Labels
 from torchis.targets.forward.form import check_size
-from torchis.targets.forward.matching import positions
-from torchis.targets.forward.trees import Array, Axis, Tree, flat, is_positional, read_tree
+from torchis.targets.forward.matching import Match, match
+from torchis.targets.forward.trees import Array, Tree, flat, is_positional, read_tree
 
 
 class Data:
@@ -39,13 +41,13 @@ class Data:
         if np.isinf(self.values).any():
             raise ValueError("The data must be finite numbers. Mark gaps with NaN or a mask.")
         check_size(int(self.present.sum()))
-        self._matched: tuple[Tree, np.ndarray] | None = None
+        self._matched: tuple[Tree, Match] | None = None
 
-    def places(self, outputs: Tree) -> np.ndarray:
-        """The place of each datum among the flat `outputs`, `(k,)`."""
+    def among(self, outputs: Tree) -> Match:
+        """Reads the prediction of each datum, `(k,)`, from flat `outputs`."""
         matched = self._matched
         if matched is None or matched[0] is not outputs:
-            matched = self._matched = outputs, positions(outputs, self.tree)
+            matched = self._matched = outputs, match(outputs, self.tree)
         return matched[1]
 
     def check_like(self, earlier: "Data") -> None:
@@ -94,8 +96,4 @@ def _tidied(leaf: Array) -> Array:
 
 
 def _labels(axis: Axis) -> tuple[str | None, np.ndarray | None]:
-    name = None if axis.name is None else str(axis.name)
-    if axis.labels is None:
-        return name, None
-    labels = np.asarray(axis.labels)
-    return name, labels if labels.dtype.kind in "iufmM" else np.array([str(label) for label in labels])
+    return None if axis.name is None else str(axis.name), plain_labels(axis.labels)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT
-from torchis.targets.forward.matching import positions
+from torchis.targets.forward.matching import Match, match
 from torchis.targets.forward.packing import pack, unpack
 from torchis.targets.forward.trees import Array, Tree, is_bare, is_positional, stored_shape
 from torchis.targets.returns import Refusal
@@ -37,12 +37,13 @@ class Form:
         self._packed = pack(tree) if packed is None and not is_bare(tree) else packed
         self.tree = tree
 
-    def in_order(self, tree: Tree, rows: np.ndarray) -> np.ndarray:
-        """Flat rows of outputs like `tree`, `(n, tree.size)`, in the order of this form."""
+    def reading(self, tree: Tree) -> Match:
+        """Puts flat rows of outputs like `tree` in the order and the units of this form."""
         assert self.tree is not None
-        if tree is self.tree or (is_positional(tree) and stored_shape(tree) == stored_shape(self.tree)):
-            return rows
-        return rows[:, positions(tree, self.tree)]
+        plain = isinstance(tree, Array) and is_positional(tree) and not tree.unit
+        if tree is self.tree or (plain and stored_shape(tree) == stored_shape(self.tree)):
+            return Match(np.arange(tree.size))
+        return match(tree, self.tree)
 
     def stored(self, rows: np.ndarray) -> dict[str, Tensor]:
         """The derived values that hold flat rows of this form."""
@@ -54,8 +55,7 @@ class Form:
 
     def recall(self, derived: Mapping[str, Tensor], check: Callable[[Tree], object] | None) -> Tensor:
         """Stored outputs as flat rows of this form, `(n, size)`. They may set it, if they pass `check`."""
-        outputs, packed = derived[OUTPUT], None
-        rows = outputs[..., None].flatten(1)
+        outputs, packed, rows = derived[OUTPUT], None, derived[OUTPUT][..., None].flatten(1)
         if FORM in derived and len(known := derived[FORM][:, 0].isfinite().nonzero()):
             packed = derived[FORM][int(known[0])].cpu().numpy()
             if self._packed is not None and np.array_equal(packed, self._packed):
@@ -65,8 +65,7 @@ class Form:
             if check is not None:
                 check(tree)
             self.learn(tree, packed)
-        order = self.in_order(tree, places := np.arange(tree.size)[None])
-        return rows if order is places else rows[:, torch.as_tensor(order[0], device=rows.device)]
+        return self.reading(tree)(rows)
 
 
 def check_size(size: int) -> None:

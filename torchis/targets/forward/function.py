@@ -12,6 +12,7 @@ from torchis.targets.forward.calling import TURN, Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.matching import TooShort
+from torchis.targets.forward.packing import notes_as_text
 from torchis.targets.forward.runs import Runs
 from torchis.targets.forward.trees import Tree
 from torchis.targets.prior import Prior
@@ -43,7 +44,7 @@ class FunctionComparison(ForwardComparison):
     def counted(self, rows: Tensor) -> Tensor:
         if self.data is None or self.data.present.all():
             return rows
-        places, unused = self.places(), np.zeros(rows.shape[1], dtype=bool)
+        places, unused = self.match.places, np.zeros(rows.shape[1], dtype=bool)
         unused[places[~self.data.present]], unused[places[self.data.present]] = True, False
         return rows.masked_fill(torch.as_tensor(unused, device=rows.device) & ~rows.isfinite(), 0.0)
 
@@ -72,8 +73,7 @@ class FunctionComparison(ForwardComparison):
     def expected(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
         if self.data is None:
             return None
-        places = self.places()[self.data.present]
-        return self.data.with_gaps(outputs[:, torch.as_tensor(places, device=outputs.device)])
+        return self.match(outputs).where(torch.as_tensor(self.data.present, device=outputs.device), torch.nan)
 
     def _values(self, rows: np.ndarray, nuisance: np.ndarray, chunk: np.ndarray) -> np.ndarray:
         tree, caller = self._tree, self._caller
@@ -107,6 +107,16 @@ class FunctionComparison(ForwardComparison):
             self.takes_batches = values is not None and self._agree(values, expected[finite])
         elif self._trials >= _TRIALS:
             self.takes_batches = False
+
+    def _admit(self, runs: Runs) -> Runs:
+        first, later = (notes_as_text(tree) for tree in (self.form.tree or runs.tree, runs.tree))
+        if first and first != later and runs.tree.size >= self._width():
+            warnings.warn(
+                "The outputs' `attrs` or other coordinates vary between runs, and log_likelihood gets "
+                "those of the first. Return whatever it needs of them as outputs.",
+                stacklevel=2,
+            )
+        return runs
 
     def _is_whole(self, runs: Runs, nuisance: Tensor, lenient: bool) -> bool:
         if self.data is not None:

@@ -47,7 +47,7 @@ class GaussianComparison(ForwardComparison):
         return self._root if self._root.ndim == 1 else self._root.norm(dim=1)
 
     def counted(self, rows: Tensor) -> Tensor:
-        return rows[:, torch.as_tensor(self.places()[self.data.present], device=rows.device)]
+        return self.match(rows)[:, torch.as_tensor(self.data.present, device=rows.device)]
 
     def score(self, rows: Tensor, nuisance: Tensor, lenient: bool) -> Scores:
         outputs = self.counted(rows)

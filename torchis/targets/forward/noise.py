@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchis.core.axes import Axis, settled_axes
+from torchis.core.frames import stacked
+from torchis.core.units import conversion
 from torchis.targets.blocks import Block
 from torchis.targets.entries import is_distribution, read_entry
 from torchis.targets.forward.data import Data
-from torchis.targets.forward.matching import by_column, by_row, find_labels, has_keys, parts_for, positions
+from torchis.targets.forward.matching import by_column, by_row, has_keys, label_places, match, parts_for
 from torchis.targets.forward.trees import Array, Group, Tree, complex_of, flat, read_tree
 from torchis.targets.returns import Refusal
 
@@ -49,8 +52,8 @@ class Noise:
             return root.numpy()
         try:
             sds = flat(_spread(self.tree, data.tree))[data.present]
-        except Refusal as refusal:
-            raise ValueError(f"noise does not fit the data. {refusal}") from None
+        except ValueError as refusal:
+            raise ValueError(f"noise does not fit the data. {refusal}".replace("outputs", "sds")) from None
         if not (np.isfinite(sds) & (sds != 0 if self.unknown else sds > 0)).all():
             raise ValueError(_NOT_POSITIVE)
         return sds
@@ -62,13 +65,25 @@ class Noise:
         matrix, series = noise.values, data.tree if isinstance(data.tree, Array) else None
         if series is not None and matrix.shape == series.values.shape:
             return None
-        if matrix.shape != (size, size):
-            return matrix if matrix.shape == (count, count) else None
-        if series is not None and len(series.axes) == 1 and noise.axes:
+        if matrix.shape not in ((size, size), (count, count)):
+            return None
+        listed = data.present if len(matrix) == count else np.ones(size, dtype=bool)
+        labelled = series.axes if series else has_keys(data.tree) and size == len(list(data.tree.leaves()))
+        if labelled and noise.axes and all(axis.is_labelled for axis in noise.axes):
+            like = data.tree.map(lambda leaf: replace(leaf, unit=None))
+            if series:
+                labels = stacked(series.axes, series.values.shape).labels
+                like = Array(data.values[listed], axes=(Axis(None, labels[listed]),))
             for i, axis in enumerate(noise.axes):
-                numbered = Array(np.zeros(size), noise.kind, (axis,))
-                matrix = matrix.take(positions(numbered, series), i)
-        return matrix[np.ix_(data.present, data.present)]
+                matrix = matrix.take(match(Array(matrix[0], noise.kind, (axis,)), like).places, i)
+        factors, kept = np.sqrt(_factors(noise, data.tree, 2))[data.present], data.present[listed]
+        return matrix[np.ix_(kept, kept)] * np.outer(factors, factors)
+
+
+def _factors(noise: Array, data: Tree, power: int = 1) -> np.ndarray:
+    """From the unit of the noise to that of each datum, `(k,)`."""
+    factors = {x: conversion(noise.unit, x.unit, "the noise", power)[0] for _, x in data.leaves()}
+    return np.repeat(list(factors.values()), [leaf.size for leaf in factors])
 
 
 def _coded(noise: Any, name: str, unknown: dict[str, Block]) -> Any:
@@ -95,7 +110,7 @@ def _spread(noise: Tree, data: Tree) -> Tree:
     if isinstance(data, Group):
         shared = isinstance(noise, Array) and not noise.values.ndim
         if isinstance(noise, Array) and not noise.axes and noise.values.shape == (data.size,):
-            return data.filled(noise.values)
+            return data.filled(noise.values * _factors(noise, data))
         parts = [noise] * len(data.parts) if shared else parts_for(noise, data)
         return Group(
             {k: _spread(p, d) for (k, d), p in zip(data.parts.items(), parts, strict=True)}, data.kind
@@ -107,16 +122,17 @@ def _spread(noise: Tree, data: Tree) -> Tree:
     if noise.is_complex and not data.is_complex:
         raise Refusal("It is complex, and they are not. Give real sds.")
     sds = _broadcast(noise, data)
+    sds = sds if (sds.real < 0).any() else sds * conversion(noise.unit, data.unit, "the noise", 1)[0]
     return replace(data, values=complex_of(sds, sds) if data.is_complex and not noise.is_complex else sds)
 
 
 def _broadcast(noise: Array, data: Array) -> np.ndarray:
     given, shape = noise.values.shape, data.values.shape
-    if noise.axes and len(noise.axes) == len(data.axes):
-        real = [replace(tree, values=tree.values.real) for tree in (noise, data)]
-        return noise.values.ravel()[positions(*real)].reshape(shape)
-    if len(given) == 1 < len(shape) and given != (1,):
-        return _along_one_axis(noise, data)
+    if noise.axes and data.axes and (len(given) >= len(shape) or noise.values.size == data.values.size):
+        real = [replace(tree, values=tree.values.real, unit=None) for tree in (noise, data)]
+        return noise.values.ravel()[match(*real).places].reshape(shape)  # type: ignore[arg-type]
+    if 0 < len(given) < len(shape) and given != (1,) and (len(given) == 1 or (noise.axes and data.axes)):
+        return _along_some_axes(noise, data)
     if len(given) in (0, len(shape)) or given == (1,):
         if all(length in (1, wanted) for length, wanted in zip(given, shape, strict=False)):
             return np.broadcast_to(noise.values if shape else noise.values.reshape(()), shape)
@@ -125,29 +141,29 @@ def _broadcast(noise: Array, data: Array) -> np.ndarray:
     raise _misfit(given, data)
 
 
-def _along_one_axis(noise: Array, data: Array) -> np.ndarray:
-    """One sd for each series, or for each row: whichever axis the labels, or else the length, point to."""
-    shape, sds, choices = data.values.shape, noise.values, {}
-    if noise.axes and (labels := noise.axes[0].labels) is not None:
-        for i, axis in enumerate(data.axes):
-            if axis.labels is not None and ((found := find_labels(labels, axis.labels)) >= 0).all():
-                choices[i] = sds[found]
-        if not choices and data.axes and labels.dtype.kind != "i":
-            raise Refusal(f"Its labels, {list(labels[:6])}, are not those of any axis. Label them alike.")
-    choices = choices or {i: sds for i, length in enumerate(shape) if length == len(sds)}
-    if len(choices) > 1 and noise.axes:
-        choices = {i: v for i, v in choices.items() if data.axes and data.axes[i].name == noise.axes[0].name}
-    if len(choices) == 1:
-        [(place, sds)] = choices.items()
-        return np.broadcast_to(sds.reshape([-1 if i == place else 1 for i in range(len(shape))]), shape)
-    if len(sds) == data.values.size:
-        return sds.reshape(shape)
-    if len(sds) in shape:
-        raise Refusal(
-            f"Its {len(sds)} sds could go along more than one axis of {shape}. Say which, with a shape such "
-            f"as (1, {len(sds)}) or ({len(sds)}, 1)."
-        )
-    raise _misfit(sds.shape, data)
+def _along_some_axes(noise: Array, data: Array) -> np.ndarray:
+    """An sd for each series, row or plane: whichever the names, the labels or else the length point to."""
+    shape, sds = data.values.shape, noise.values
+    places = {j: i for i, j in settled_axes(noise.axes, data.axes).items()}
+    for j in sorted(set(range(sds.ndim)) - set(places)):
+        labels = noise.axes[j].labels if noise.axes and data.axes else None
+        if labels is not None and labels.dtype.kind != "i":
+            raise Refusal(f"Its labels, {list(labels[:6])}, point to no one axis. Name or label them alike.")
+        fits = [i for i, length in enumerate(shape) if length == sds.shape[j] and i not in places.values()]
+        if len(fits) != 1 and sds.shape == (data.values.size,):
+            return sds.reshape(shape)
+        if len(fits) > 1:
+            raise Refusal(
+                f"Its {sds.shape[j]} sds could go along more than one axis of {shape}. Say which, with a "
+                f"name or a shape such as (1, {sds.shape[j]}) or ({sds.shape[j]}, 1)."
+            )
+        if not fits:
+            raise _misfit(sds.shape, data)
+        places[j] = fits[0]
+    for j, i in places.items() if noise.axes and data.axes else ():
+        sds = sds if (found := label_places(noise.axes[j], data.axes[i])) is None else sds.take(found, j)
+    sds = sds.reshape(sds.shape + (1,) * (len(shape) - sds.ndim))
+    return np.broadcast_to(np.moveaxis(sds, list(places), list(places.values())), shape)
 
 
 def _misfit(given: tuple[int, ...], data: Array) -> Refusal:

@@ -250,7 +250,7 @@ class ForwardTarget(Target):
             tensors = self._inputs == "torch" if self._inputs else holds_torch(nuisance)
             follow_outputs = self.takes_tensors and not tensors
             caller = Caller(
-                function, prior.layout, isinstance(nuisance, Mapping), None if follow_outputs else tensors
+                function, prior, isinstance(nuisance, Mapping), None if follow_outputs else tensors
             )
             self.comparison = FunctionComparison(dim, prior, form, data, caller)
         self.prior = self.model_prior.followed_by(self.comparison.nuisance)

@@ -1,31 +1,26 @@
 """Outputs and data as users have them: arrays, labelled or not, alone or in dicts and lists.
 
 A tree lays its numbers out as one row of reals, and builds the user's object again from such a row.
-pandas and xarray are imported only to rebuild what came from them.
 """
 
 import collections
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchis.core.axes import Axis
+from torchis.core.frames import build_table, build_xarray, read_array
 from torchis.core.tensors import as_array
+from torchis.core.units import Unit
 
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple}
-
-
-class Axis(NamedTuple):
-    """The name of an axis and its labels, as a pandas index. Either may be `None`."""
-
-    name: Any = None
-    labels: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +29,12 @@ class Array:
 
     Attributes:
         values: float64 or complex128, with NaN where they were masked.
-        kind: `"numpy"`, `"torch"`, `"pandas"` or `"xarray"`.
+        kind: `"numpy"`, `"torch"`, `"xarray"`, or a library of tables, such as `"pandas"`.
         axes: One for each dimension, if it has labels.
         name: Of a series.
         within: `"list"` or `"tuple"`, if its first axis was one.
         placement: The dtype and device of a tensor.
+        notes: xarray's `attrs` and other coordinates.
     """
 
     values: np.ndarray
@@ -47,6 +43,8 @@ class Array:
     name: Any = None
     within: str = ""
     placement: tuple[str, ...] = ()
+    unit: Unit | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_complex(self) -> bool:
@@ -73,13 +71,21 @@ class Array:
         return replace(self, values=np.asarray(self.values.take(position, axis)), axes=axes, within="")
 
     def native(self, reals: np.ndarray, narrow: bool = False) -> Any:
-        """The user's object from `(size,)`, or a batch from `(n, size)`. `narrow` restores a dtype."""
+        """The user's object from `(size,)`, or a batch from `(n, size)`.
+
+        `narrow` restores a tensor's dtype, and makes bare arrays of quantities and of tables with no index.
+        """
         values: Any = self._shaped(reals)
+        if self.unit and not narrow:
+            values = self.unit.attached(values)
         if self.kind == "torch":
             dtype, device = self.placement
             values = torch.as_tensor(values, dtype=getattr(torch, dtype) if narrow else None, device=device)
-        elif self.axes:
-            return self._labelled(values)
+        elif self.axes and self.kind == "xarray":
+            batch = values.ndim > len(self.axes)
+            return (self._blank.expand_dims(_point=len(values)) if batch else self._blank).copy(False, values)
+        elif self.axes and (self.kind == "pandas" or not narrow):
+            return build_table(values, self.kind, self.axes, self.name)
         if self.within:
             return _SEQUENCES[self.within](values.swapaxes(0, reals.ndim - 1))
         return values[()]
@@ -89,22 +95,9 @@ class Array:
             reals = complex_of(*np.split(reals, 2, -1))
         return reals.reshape(reals.shape[:-1] + self.values.shape)
 
-    def _labelled(self, values: np.ndarray) -> Any:
-        if self.kind == "xarray":
-            batch = values.ndim > len(self.axes)
-            return (self._blank.expand_dims(_point=len(values)) if batch else self._blank).copy(False, values)
-        import pandas as pd
-
-        if len(self.axes) == 1:
-            return pd.Series(values, self.axes[0].labels, name=self.name, copy=False)
-        return pd.DataFrame(values, self.axes[0].labels, self.axes[1].labels, copy=False)
-
     @cached_property
     def _blank(self) -> Any:
-        import xarray as xr
-
-        coordinates = {name: (name, labels) for name, labels in self.axes if labels is not None}
-        return xr.DataArray(self.values, coordinates, [axis.name for axis in self.axes], self.name)
+        return build_xarray(self.values, self.axes, self.name, self.notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +106,7 @@ class Group:
 
     parts: dict[Any, "Tree"]
     kind: str
+    attrs: dict[str, Any] = field(default_factory=dict)
 
     @property
     def keyed(self) -> bool:
@@ -127,7 +121,7 @@ class Group:
             yield from part.leaves((*path, key))
 
     def map(self, change: Callable[[Array], Array]) -> "Group":
-        return Group({key: part.map(change) for key, part in self.parts.items()}, self.kind)
+        return Group({key: part.map(change) for key, part in self.parts.items()}, self.kind, self.attrs)
 
     def filled(self, reals: np.ndarray) -> "Group":
         return Group({key: part.filled(share) for key, part, share in self._shares(reals)}, self.kind)
@@ -137,7 +131,7 @@ class Group:
         if self.kind == "dataset":
             import xarray as xr
 
-            return xr.Dataset(parts)
+            return xr.Dataset(parts, attrs=self.attrs)
         if self.kind == "namedtuple":
             return self._record(*parts.values())
         return parts if self.keyed else _SEQUENCES[self.kind](parts.values())
@@ -162,20 +156,14 @@ def read_tree(value: Any) -> Tree:
         return Array(as_array(value), "torch", placement=placement)
     if isinstance(value, Mapping):
         kind = "dataset" if hasattr(value, "data_vars") else "dict"
-        return Group({key: read_tree(part) for key, part in value.items()}, kind)
+        return Group({key: read_tree(part) for key, part in value.items()}, kind, getattr(value, "attrs", {}))
     if hasattr(value, "_asdict"):
         return Group({key: read_tree(part) for key, part in value._asdict().items()}, "namedtuple")
     if isinstance(value, list | tuple):
         return _read_sequence(value)
     if getattr(getattr(value, "dtype", None), "names", None):
         return Group({name: read_tree(value[name]) for name in value.dtype.names}, "dict")
-    if hasattr(value, "coords") and hasattr(value, "dims"):
-        axes = tuple(Axis(name, value.indexes.get(name)) for name in value.dims)
-        return Array(as_array(value.values), "xarray", axes, value.name)
-    if hasattr(value, "iloc"):
-        axes = tuple(Axis(labels.name, labels) for labels in value.axes)
-        return Array(as_array(value), "pandas", axes, value.name if value.ndim == 1 else None)
-    return Array(as_array(value))
+    return Array(**read_array(value))
 
 
 def _read_sequence(items: list | tuple) -> Tree:
@@ -184,10 +172,8 @@ def _read_sequence(items: list | tuple) -> Tree:
         return Array(as_array(items), within=within)
     parts = [read_tree(item) for item in items]
     plain = [part for part in parts if isinstance(part, Array) and not part.axes]
-    if (
-        len(plain) == len(parts)
-        and len({(p.values.shape, p.values.ndim and p.is_complex) for p in plain}) == 1
-    ):
+    kinds = {(part.values.shape, part.values.ndim and part.is_complex, part.unit) for part in plain}
+    if len(plain) == len(parts) and len(kinds) == 1:
         like = next((part for part in plain if part.kind == "torch"), plain[0])
         return replace(like, values=np.stack([part.values for part in plain]), within=within)
     return Group(dict(enumerate(parts)), within)
@@ -216,7 +202,7 @@ def is_positional(tree: Tree) -> bool:
 
 def is_bare(tree: Tree) -> bool:
     """Whether it is one real NumPy array, which its shape describes in full."""
-    return isinstance(tree, Array) and is_positional(tree) and tree.kind == "numpy" and not tree.within
+    return is_positional(tree) and tree.kind == "numpy" and not (tree.within or tree.unit)  # type: ignore[union-attr]
 
 
 def stored_shape(tree: Tree) -> tuple[int, ...]:
