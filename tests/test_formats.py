@@ -35,11 +35,12 @@ def test_a_checkpoint_in_format_1_resumes():
     assert loop.run(40).num_evaluations == 40
 
 
-def test_a_checkpoint_in_format_2_resumes():
+@pytest.mark.parametrize("folder", ["format_2", "format_3"])
+def test_a_checkpoint_in_a_later_format_resumes(folder):
     loop, calls = open_run("ais", None)
-    loop.load_state_dict(torch.load(FIXTURES / "format_2/ais_checkpoint.pt", weights_only=True))
+    loop.load_state_dict(torch.load(FIXTURES / folder / "ais_checkpoint.pt", weights_only=True))
     assert (loop.num_evaluations, len(loop.pending), len(loop.history.weighable)) == (50, 4, 50)
-    check_against_the_unbroken_run(loop.run(), FIXTURES / "format_2/ais_finished", "ais", 3)
+    check_against_the_unbroken_run(loop.run(), FIXTURES / folder / "ais_finished", "ais", 3)
     assert len(calls) == 350
 
 

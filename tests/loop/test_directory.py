@@ -144,7 +144,7 @@ def test_format_1_is_migrated_by_the_first_write_and_not_by_a_look(assert_same, 
         torchis.methods.bis(open_run("ais", directory)[0].target, directory=directory)
     assert (contents(directory), version(directory)) == (before, 1)
     result = open_run("ais", directory)[0].run()
-    assert version(directory) == 2
+    assert version(directory) == 3
     assert torch.equal(result.history.log_likelihood[: len(old)], old.log_likelihood)
     (directory / "result.npz").unlink()
     assert_same(open_run("ais", directory)[0].result(), result)

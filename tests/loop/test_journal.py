@@ -189,7 +189,7 @@ def test_a_second_process_may_look_but_not_run(make, bump, assert_same, tmp_path
         ({"prior": [(-4, 4)] * 3}, "changed_prior"),
         ({"target": {"names": ["a", "b"]}}, "changed_prior"),
         ({"seed": 1}, "changed_seed"),
-        ("PRAGMA user_version = 3", "newer_format"),
+        ("PRAGMA user_version = 4", "newer_format"),
         ("PRAGMA application_id = 0", "damaged"),
     ],
 )

@@ -699,3 +699,32 @@ def test_workers_do_not_outlive_an_interrupted_run(make, tmp_path, number):
 @pytest.mark.parametrize("script", ["fit_slurm.py", "fit_mpi.py"])
 def test_the_manual_shows_the_scripts_that_the_cluster_check_runs(script):
     assert (ROOT / "tests/cluster" / script).read_text() in (ROOT / "docs/clusters.md").read_text()
+
+
+@linux
+def test_a_fork_that_waits_for_its_workers_threads_blames_no_point(make, monkeypatch):
+    def likelihood(x):
+        return sys.helpers.submit(float, x[0]).result()
+
+    with ThreadPoolExecutor(1) as helpers, ThreadPoolExecutor(1) as workers:
+        monkeypatch.setattr(sys, "helpers", helpers, raising=False)
+        helpers.submit(int).result()
+        time.sleep(0.1)  # Until its thread counts as idle.
+        with pytest.raises(torchis.LikelihoodError, match="lacks that worker's threads") as error:
+            make(likelihood, target=IMPOSSIBLE).run(1, workers=workers, time_limit=0.5)
+    assert (len(error.value.loop.history), len(error.value.loop.pending)) == (0, 1)
+
+
+@linux
+def test_a_worker_that_has_opened_a_gpu_is_not_forked(make, monkeypatch, tmp_path):
+    def is_fork():
+        loop = make(lambda x: float(hasattr(sys, "set_up")))
+        with ThreadPoolExecutor(1) as workers:
+            return bool(loop.run(1, workers=workers, time_limit=60).history.log_likelihood)
+
+    monkeypatch.setattr(sys, "set_up", True, raising=False)
+    assert is_fork()
+    with (tmp_path / "gpu").open("w") as file:
+        real, links = os.path.realpath, {f"/proc/self/fd/{file.fileno()}": "/dev/nvidia-uvm"}
+        monkeypatch.setattr(os.path, "realpath", lambda path, **k: links.get(path) or real(path, **k))
+        assert not is_fork()

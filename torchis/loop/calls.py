@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchis.core.history import Evaluations
-from torchis.loop.signals import Uninterrupted
+from torchis.loop.signals import Uninterrupted, Witness
 from torchis.loop.workers import Workers, on_workers
 from torchis.loop.workers.pace import Pace
 from torchis.targets import LikelihoodError, Target
@@ -20,6 +21,7 @@ from torchis.targets import LikelihoodError, Target
 Keep = Callable[[Evaluations], None]
 
 _LOOK_AROUND = 0.5  # Seconds between looks at the size of a cluster.
+_INSTANT = 1e-3  # Seconds. A call that succeeds in less has waited for no program.
 _FIRST_GROWTH = 8  # A busy cluster is asked to double, and by at least this, as each step waits in a queue.
 
 
@@ -29,6 +31,7 @@ class Calls:
     def __init__(self, target: Target, keep: Keep) -> None:
         self._target, self._keep = target, keep
         self._backlog: deque[Tensor] = deque()
+        self._witness = Witness()
 
     @property
     def has_room(self) -> bool:
@@ -44,10 +47,17 @@ class Calls:
 
     def wait(self) -> None:
         """Return once a call has, or raise its error."""
-        self._deliver(self._target.evaluate(self._backlog.popleft()))
+        self._witness.watch()
+        started = time.monotonic()
+        evaluations = self._target.evaluate(self._backlog.popleft())
+        # The simulator was ended, so whatever the call made of that is no value of its point.
+        if time.monotonic() - started > _INSTANT and self._witness.saw_ctrl_c():
+            raise KeyboardInterrupt
+        self._deliver(evaluations)
 
     def close(self) -> None:
         """Give up the calls that are left. Their points stay pending."""
+        self._witness.close()
 
     def _deliver(self, evaluations: Evaluations) -> None:
         self._keep(evaluations)
@@ -80,6 +90,7 @@ class ParallelCalls(Calls):
         self._running, self._returned, self._closed = 0, False, False
         self._hungry = False  # Whether the proposal had a point for every worker, when one was last free.
         self._error: BaseException | None = None
+        self._witness.watch()
 
     @property
     def has_room(self) -> bool:
@@ -122,6 +133,7 @@ class ParallelCalls(Calls):
     def close(self) -> None:
         with self._changed:
             self._closed = True
+        super().close()
         self._remote.close()
 
     def _await_change(self) -> int:
@@ -151,6 +163,7 @@ class ParallelCalls(Calls):
                 self._pace.end_call(number)
                 if isinstance(outcome, Evaluations) and outcome.failed.any():
                     self._outwait_ctrl_c()
+                    outcome = KeyboardInterrupt() if self._witness.saw_ctrl_c() else outcome
                 if not self._closed:
                     self._settle(outcome)
                 points, self._returned = self._next() if self._running <= self._size else None, True

@@ -18,7 +18,7 @@ from torchis.loop.record import Event, Record
 from torchis.result import Result
 from torchis.targets import Target
 
-_ANSWER = "result.npz"
+ANSWER = "result.npz"
 _REMEDIES = {
     "changed_prior": "Put the old prior back, or use another directory and pass this one as `evaluations`.",
     "changed_data": "Put the old data back, or use a directory for each set.",
@@ -49,8 +49,16 @@ class Directory:
         self._called = self._outdated = False
         if self._journal is None:
             return
+        saved = _saved_answer(self._journal)  # First, since a job may be about to finish.
         self.record = record = self._journal.read() or new
         record.journal, self._num_read = self._journal, len(record.values)
+        if saved is not None and (count := int(saved.history.fresh.sum())) > self._num_read:
+            raise self._journal.refusal(
+                "damaged",
+                f"is missing or cut short: it has {self._num_read} values, and {ANSWER} beside it has "
+                f"{count}. Restore it from a copy, read the answer with `Result.load`, or pass {ANSWER} as "
+                "`evaluations` to a run in another directory.",
+            )
         change = problem_change(record.problem, new.problem)
         if seed not in (None, record.seed):
             change = change or ("changed_seed", f"the seed {record.seed}, not {seed}")
@@ -61,7 +69,7 @@ class Directory:
         rescore(target, record.values)
         self._compare_likelihoods()
         if record.finished_within(None) and (event := record.last("method")) and method.is_like(event.detail):
-            self._answer = self._read_answer(self._journal)
+            self._answer = self._matching(saved)
 
     def answer(self, budget: int | None, device: torch.device) -> Result | None:
         """The stored answer, unless the run has gone on, or might with this budget."""
@@ -79,7 +87,7 @@ class Directory:
         try:
             with record.exclusive():
                 record.save()
-                result.save(self._journal.directory / _ANSWER)
+                result.save(self._journal.directory / ANSWER)
                 record.events.append(Event("finish", len(record.values), budget or 0))
                 record.save()
             self._outdated = False
@@ -135,14 +143,18 @@ class Directory:
                 stacklevel=4,
             )
 
-    def _read_answer(self, journal: Journal) -> Result | None:
-        """The answer's file, if it is whole and rests on the values that the record has."""
+    def _matching(self, saved: Result | None) -> Result | None:
+        """The saved answer, if it rests on the values that the record has."""
         self._outdated = True
-        with suppress(OSError, ValueError):
-            result = Result.load(journal.directory / _ANSWER)
-            used = result.history.log_likelihood[result.history.fresh].sort().values
-            held = self.record.values.between(0, self._num_read).log_likelihood.sort().values
-            if used.shape == held.shape and torch.allclose(used, held, rtol=1e-8, atol=1e-8):
-                self._outdated = False
-                return result.rejoined(self._target)
-        return None
+        if saved is None:
+            return None
+        used = saved.history.log_likelihood[saved.history.fresh].sort().values
+        held = self.record.values.between(0, self._num_read).log_likelihood.sort().values
+        self._outdated = used.shape != held.shape or not torch.allclose(used, held, rtol=1e-8, atol=1e-8)
+        return None if self._outdated else saved.rejoined(self._target)
+
+
+def _saved_answer(journal: Journal) -> Result | None:
+    with suppress(OSError, ValueError):
+        return Result.load(journal.directory / ANSWER)
+    return None

@@ -181,6 +181,8 @@ class Journal:
             what = "is in use by another process or loop. Wait for it to end, or use another directory."
             return self.refusal("in_use", what)
         remedy = "Free some space if the disk is full, or check the path and its permissions, then run again."
+        if "too many columns" in str(error):
+            remedy = "SQLite takes about 2,000, and each parameter needs one. Run with no `directory`."
         return self.refusal("cannot_write", f"cannot be written ({error}). {remedy}")
 
 
@@ -200,8 +202,8 @@ def _create(db: sqlite3.Connection, record: Record) -> None:
 
 
 def _migrate(db: sqlite3.Connection) -> None:
-    if db.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
-        for table, column in _ADDED_IN_FORMAT_2:
+    if (version := db.execute("PRAGMA user_version").fetchone()[0]) < FORMAT:
+        for table, column in _ADDED_IN_FORMAT_2 if version < 2 else ():
             db.execute(f"ALTER TABLE {table} ADD COLUMN {column}")
         db.execute(f"PRAGMA user_version = {FORMAT}")
 

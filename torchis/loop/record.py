@@ -18,7 +18,7 @@ from torchis.loop.values import Values
 if TYPE_CHECKING:
     from torchis.loop.journal import Journal
 
-FORMAT = 2
+FORMAT = 3
 
 Kind = Literal["method", "likelihood", "budget", "ask", "learn", "restore", "restart", "finish"]
 

@@ -3,7 +3,9 @@
 import ctypes
 import os
 import signal
+import subprocess
 import threading
+from contextlib import suppress
 from typing import Any
 
 _LIBC = ctypes.CDLL(None) if os.name == "posix" else None
@@ -44,6 +46,40 @@ class Uninterrupted:
         held, self._held = self._held, None
         if held is not None:
             signal.raise_signal(held)
+
+
+class Witness:
+    """A process that Ctrl-C ends along with this one's programs. `os.system` hides that from Python."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def watch(self) -> None:
+        """Begin, or begin again after a Ctrl-C that the user has dealt with. Their own handler stands."""
+        if self._process is not None and self._process.poll() is None:
+            return
+        self.close()
+        if os.name == "posix" and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            with suppress(OSError):
+                self._process = subprocess.Popen(["cat"], 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+    def saw_ctrl_c(self) -> bool:
+        """Whether one has come since `watch`. Only an echo proves that none is still on its way."""
+        with self._lock:
+            if (process := self._process) is None or process.stdin is None or process.stdout is None:
+                return False
+            with suppress(OSError):
+                if process.poll() is None and process.stdin.write(b".") and process.stdout.read(1):
+                    return False
+            return process.wait() == -signal.SIGINT
+
+    def close(self) -> None:
+        with self._lock:
+            if self._process is not None:
+                with self._process as process:
+                    self._process = None
+                    process.kill()
 
 
 class _Handler:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -196,10 +197,16 @@ class Result(Posterior, Estimate):
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
-        """Read a result that `save` wrote. It needs neither the likelihood nor the prior."""
+        """Read a result that `save` wrote, or a run's directory. It needs neither likelihood nor prior.
+
+        A run that is not finished gives its calls, its phase and its running evidence, with no draws and the
+        doubt `unfinished`. Reading is safe while it goes on.
+        """
+        from torchis.loop.watch import load_directory
         from torchis.result import storage
 
-        return storage.load(path)
+        path = Path(path).expanduser()
+        return load_directory(path) if path.is_dir() else storage.load(path)
 
     def facts(self) -> dict[str, str]:
         calls = str(self.num_evaluations)

@@ -133,6 +133,19 @@ class Target:
         """The observations, `(m,)`, for a target that can see them."""
         return None
 
+    @property
+    def descriptions(self) -> dict[str, Tensor | str]:
+        """By name, numbers or text that a stored run must share with this target, such as each data set.
+
+        A name that only one side has is a change, so describe only what departs from the default. Names that
+        begin with "prior" are of the prior. The others count only if both sides have some.
+        """
+        if self.data is None:
+            return {}
+        sets = self.comparison.observed if self.comparison else {"data": self.data}
+        noise = self.data[sum(values.numel() for values in sets.values()) :]
+        return {**{f"data {name!r}": values for name, values in sets.items()}, "noise": noise}
+
     def evaluate(self, points: Tensor) -> Evaluations:
         """Make one call: on one point, `(1, D)`, or on any number if the likelihood is vectorised."""
         try:

@@ -1,6 +1,7 @@
 """Calls in child processes, since only a process can be ended. Like `remote`, this travels by value."""
 
 import gc
+import glob
 import math
 import multiprocessing
 import os
@@ -9,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -21,6 +23,11 @@ from torchis.loop.workers.remote import LAST_GASP, Caller, Outcome, portable
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 _POLL = 0.2  # Seconds between looks at whether a process lives.
+_LOST_THREADS = (
+    "Under `time_limit` a call runs in a fork of its worker, which lacks that worker's threads, and the "
+    "likelihood waits for one of them. Start thread pools inside the call, or give `workers` as a number"
+)
+_GPU_FILES = ("/dev/nvidia-uvm", "/dev/kfd")  # Open once CUDA or ROCm has started, which no fork survives.
 
 
 class Children:
@@ -46,6 +53,9 @@ class Children:
         if (child := self._ready_child()) is None:
             return "missing", None
         status, result = child.ask(argument, self._time_limit)
+        if status == "late" and child.awaits_lost_thread():
+            self._end(child)
+            raise RuntimeError(_LOST_THREADS)
         if status in ("late", "died"):
             result = pickle.dumps(child.last_words() if status == "late" else child.cause_of_death())
             self._end(child)
@@ -101,7 +111,8 @@ class _Child:
     def __init__(self, environment: dict[str, str] | None) -> None:
         self._pipe, far_end = multiprocessing.Pipe()
         job: dict[str, Any] = {"target": _serve, "args": (far_end, os.getpid()), "daemon": True}
-        if environment is None and _can_fork():
+        self._forked = environment is None and _can_fork()
+        if self._forked:
             self._process: Any = multiprocessing.get_context("fork").Process(**job)
         else:
             from loky.backend import get_context
@@ -122,13 +133,21 @@ class _Child:
             self._pipe.send_bytes(message)
         return self._answer(deadline)
 
+    def awaits_lost_thread(self) -> bool:
+        """Whether a late call is stuck for good, through no fault of its point."""
+        if not self._forked:
+            return False
+        with suppress(OSError):
+            os.kill(self._process.pid, signal.SIGURG)
+        return self._answer(time.monotonic() + _POLL)[0] == "stuck"
+
     def last_words(self) -> str:
         """End the programs that a late call is waiting for, so that it can tidy up and quote their errors."""
         if _kill_descendants(self._process.pid):
             status, result = self._answer(time.monotonic() + 3 * LAST_GASP)
             if status == "raised":
                 return f"; ended, it raised: {pickle.loads(result)}"
-        return ""
+        return "; it ran in a fork, where a pool of threads such as OpenMP's can hang" if self._forked else ""
 
     def cause_of_death(self) -> str:
         time.sleep(LAST_GASP)
@@ -160,7 +179,10 @@ def is_running(pid: int) -> bool:
 
 def _can_fork() -> bool:
     torch = sys.modules.get("torch")
-    return sys.platform == "linux" and not (torch and torch.cuda.is_initialized())
+    if sys.platform != "linux" or (torch and torch.cuda.is_initialized()):
+        return False
+    # `torch.cuda.is_available()` starts CUDA too, and torch does not say so.
+    return not any(os.path.realpath(file) in _GPU_FILES for file in glob.glob("/proc/self/fd/*"))
 
 
 def _serve(pipe: Any, parent: int) -> None:
@@ -169,6 +191,8 @@ def _serve(pipe: Any, parent: int) -> None:
     multiprocessing.current_process().daemon = False  # The likelihood may have a pool of its own.
     _take_own_signals()
     _follow(parent, pipe)
+    if os.name == "posix":
+        signal.signal(signal.SIGURG, lambda number, frame: _report_if_stuck(frame, pipe))
     caller = None
     with suppress(EOFError, OSError):
         while True:
@@ -182,6 +206,15 @@ def _serve(pipe: Any, parent: int) -> None:
                 outcome = "broken", cloudpickle.dumps(portable(error))
             pipe.send(outcome)
     _kill_tree(os.getpid())
+
+
+def _report_if_stuck(frame: Any, pipe: Any) -> None:
+    """A lone thread that waits on a pool or a queue of threads can never be woken."""
+    modules = (outer.f_globals.get("__name__", "") for outer, _ in traceback.walk_stack(frame))
+    if next(modules) == "threading" and threading.active_count() == 1:
+        waiter = next((module for module in modules if module != "threading"), "")
+        if waiter.partition(".")[0] in ("concurrent", "multiprocessing", "queue"):
+            pipe.send(("stuck", None))
 
 
 def _take_own_signals() -> None:

@@ -78,11 +78,11 @@ class FirstRun(Run):
             if self._parents(self.sites[name]).isdisjoint(self._summed())
         }
 
-    def observed(self) -> Tensor:
-        """The observed values that depend on no latent one, `(m,)`."""
+    def observed(self) -> dict[str, Tensor]:
+        """The observed values that depend on no latent one, flat and by site."""
         sites = [site for site in self.sites.values() if site["is_observed"] and not is_deterministic(site)]
-        values = [site["value"] for site in sites if not self.tape.freeze(site["value"]).parents]
-        return torch.cat([as_float64([]), *(as_float64(value, "cpu").flatten() for value in values)])
+        fixed = [site for site in sites if not self.tape.freeze(site["value"]).parents]
+        return {site["name"]: as_float64(site["value"], "cpu").flatten() for site in fixed}
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
+from torchis.core.tensors import as_float64
 from torchis.targets.pyro.model import Model
 from torchis.targets.target import Target
 
@@ -74,7 +75,12 @@ class PyroTarget(Target):
 
     @property
     def data(self) -> Tensor | None:
-        return None if self.noise else self._model.observed  # A noisy model may observe what it simulates.
+        # A noisy model may observe what it simulates.
+        return None if self.noise else torch.cat([as_float64([]), *self._model.observed.values()])
+
+    @property
+    def descriptions(self) -> dict[str, Tensor | str]:
+        return {} if self.noise else {f"data {name!r}": data for name, data in self._model.observed.items()}
 
     def unconstrained(self, draws: Any) -> tuple[Tensor, ...]:
         """Draws in the coordinates of NUTS, `(n, d)`, with the log joint, `(n,)`, and score: one run each."""
