@@ -33,6 +33,8 @@ nav:
       - Priors and likelihoods: targets.md
       - Results: results.md
       - Pyro models: pyro.md
+      - Cobaya: cobaya.md
+      - Executables: programs.md
       - Resuming and reusing runs: resuming.md
       - Many workers and clusters: clusters.md
       - Reweighting: reweighting.md

@@ -4,6 +4,7 @@ from torchis import (
     _moved,  # noqa: F401
     acquisition,
     diagnostics,
+    interop,
     methods,
     proposals,
     surrogates,
@@ -44,6 +45,7 @@ __all__ = [
     "acquisition",
     "bayes_factor",
     "diagnostics",
+    "interop",
     "methods",
     "proposals",
     "reweight",

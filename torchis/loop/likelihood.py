@@ -104,7 +104,9 @@ def _held_by(value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((str(i), item) for i, item in enumerate(value))
     elif type(value).__module__.startswith("torchis."):  # Of our own wrappers, only what the user put in.
         yield from (
-            (name, vars(value)[name]) for name in ("function", "args", "kwargs") if name in vars(value)
+            (name, vars(value)[name])
+            for name in ("function", "args", "kwargs", "checksums")
+            if name in vars(value)
         )
     elif not isinstance(value, ModuleType) and not type(value).__module__.startswith("logging"):
         own = value if isinstance(value, type) else type(value)

@@ -4,7 +4,12 @@ import importlib
 import warnings
 from types import ModuleType
 
-_EXTRAS = {"plot": ("matplotlib",), "export": ("arviz", "pandas", "getdist")}
+_EXTRAS = {
+    "plot": ("matplotlib",),
+    "export": ("arviz", "pandas", "getdist"),
+    "cobaya": ("cobaya",),
+    "petab": ("petab", "roadrunner"),
+}
 
 
 def require(package: str) -> ModuleType:
@@ -16,7 +21,8 @@ def require(package: str) -> ModuleType:
             return importlib.import_module(package)
     except ImportError as error:
         extra = next(name for name, packages in _EXTRAS.items() if package in packages)
+        packages = " ".join(_EXTRAS[extra]).replace("roadrunner", "libroadrunner")  # Its name on PyPI.
         raise ImportError(
-            f"This needs {package}. Run `pip install {' '.join(_EXTRAS[extra])}`, "
+            f"This needs {package}. Run `pip install {packages}`, "
             f'or `pip install ".[{extra}]"` in the torchis checkout.'
         ) from error

@@ -77,6 +77,11 @@ class Target:
         self.vectorized, self.noise, self.on_failure = vectorized, noise, on_failure
         self.periodic = self.prior.periodic_axes(periodic)
         self._by_name = isinstance(prior, Mapping)
+        if hasattr(
+            type(log_likelihood), "check_names"
+        ):  # A `Program` goes by names, whatever the prior's form.
+            self._by_name = True
+            log_likelihood.check_names(self.layout.shapes)  # type: ignore[attr-defined]
         self.takes_tensors = inputs == "torch" if inputs else holds_torch(prior)
 
     @classmethod
