@@ -15,7 +15,7 @@ class LikelihoodError(RuntimeError):
     Attributes:
         points: The point of the call, `(1, D)`, or its points if it was vectorised, `(n, D)`.
         loop: The `AdaptiveLoop` that made the call. It holds every earlier evaluation.
-        paid: The model's outputs, as failed `Evaluations`, where only the function that scores them raised.
+        paid: The model's outputs, as `Evaluations`, where only their Jacobian or their scoring is at fault.
     """
 
     def __init__(self, message: str, points: Tensor | None = None) -> None:

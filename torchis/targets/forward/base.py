@@ -2,8 +2,9 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,14 +15,24 @@ from torchis.targets.comparison import OUTPUT, Comparison, Labels
 from torchis.targets.forward.calling import TURN
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import FORM, Form, check_size
-from torchis.targets.forward.matching import Match, TooShort
+from torchis.targets.forward.jacobians import JACOBIAN, Slopes
+from torchis.targets.forward.matching import Match, TooShort, match
 from torchis.targets.forward.runs import Runs
-from torchis.targets.forward.trees import Array, Group, stored_shape
+from torchis.targets.forward.trees import Array, Group, is_positional, stored_shape
 from torchis.targets.prior import Prior
 from torchis.targets.returns import Refusal
 
 # Runs that may all end early, or at one step, before a bug is likelier than a solver that gave up.
 PATIENCE = 5
+EARLY = "output_reached"  # The key of what runs reached before any whole run had shown the outputs' form.
+
+
+class Taken(NamedTuple):
+    """New runs: flat rows of the form, if there is one; more values to store; a Jacobian's fault, by row."""
+
+    rows: Tensor | None
+    stored: dict[str, Tensor]
+    fault: tuple[int, Exception] | None = None
 
 
 class Scores(NamedTuple):
@@ -37,26 +48,42 @@ class ForwardComparison(Comparison):
     A method that is `lenient` follows `on_failure="impossible"`.
     """
 
-    stored = (OUTPUT, FORM)
+    stored = (OUTPUT, FORM, EARLY, JACOBIAN)
+    slopes: Slopes | None = None  # For a model that gives its Jacobian.
 
     def __init__(self, model_dim: int, nuisance: Prior, form: Form, data: Data | None) -> None:
         self.model_axes, self.nuisance, self.form, self.data = tuple(range(model_dim)), nuisance, form, data
-        self._short_runs = 0
+        self._short_runs, self._early_size = 0, 0 if data is None else len(data.values)
         if data is not None and form.tree is not None:
             data.among(form.tree)
 
     @abstractmethod
-    def counted(self, rows: Tensor) -> Tensor:
-        """The outputs that count, `(n, m)`, of flat rows of the form."""
+    def counted(self, rows: Tensor, slopes: bool = False) -> Tensor:
+        """The outputs that count, `(..., m)`, of flat rows of the form, or of their `slopes`."""
 
     @abstractmethod
     def score(self, rows: Tensor, nuisance: Tensor, lenient: bool) -> Scores:
         """Of flat rows of the form and their nuisance values, both on the CPU."""
 
-    def take_in(self, batches: list[Runs], nuisance: Tensor, lenient: bool) -> Tensor | None:
-        """New runs as flat rows of the form, NaN if they failed; `None` while there is no form."""
+    def take_in(
+        self, batches: list[Runs], nuisance: Tensor, lenient: bool, jacobians: Sequence[Any] = ()
+    ) -> Taken:
+        """New runs, with NaN for the outputs that they did not reach, and the Jacobian of each or of none."""
         with TURN:
-            return self._arranged(batches, nuisance, lenient)
+            whole, short, start = [], [], 0
+            for runs in map(self._admit, batches):
+                first, start = start, start + len(runs.rows)
+                if not (runs.tree.size and np.isnan(runs.rows).all()):
+                    reading = self._reading(runs, nuisance[first], lenient)
+                    short.append((first, runs)) if reading is None else whole.append((first, runs, reading))
+            if self.form.tree is None:
+                return Taken(None, self._reached(short, start))
+            rows = np.full((start, self.form.tree.size), np.nan)
+            for first, runs, reading in whole:
+                rows[first : first + len(runs.rows)] = reading(runs.rows)
+            for first, runs in short:
+                rows[first : first + len(runs.rows)] = self._padded(runs)
+            return self._with_jacobians(torch.from_numpy(rows), whole, jacobians)
 
     def extras(self, rows: Tensor) -> dict[str, Tensor]:
         """The entries of a dict of outputs that the data lack or, with no data, those that are one number."""
@@ -72,18 +99,34 @@ class ForwardComparison(Comparison):
                 extras[str(key)] = rows[:, columns].reshape(len(rows), *stored_shape(part))
         return extras
 
-    def recall(self, derived: Mapping[str, Tensor]) -> Tensor:
-        """Stored runs as flat rows of the form, which they set if there is none."""
-        return self.form.recall(derived, None if self.data is None else self.data.among)
+    def recall(self, derived: Mapping[str, Tensor], key: str = OUTPUT) -> Tensor:
+        """Stored runs as flat rows of the form, which they set if there is none; or their Jacobians."""
+        reading = self.form.recall(derived, None if self.data is None else self.data.among)
+        if key == JACOBIAN:
+            return reading(derived[key].mT, slopes=True).mT
+        return reading(derived[key][..., None].flatten(1))
 
     def outputs(self, history: History) -> Tensor:
-        counted = self.partial_outputs(history)
+        counted = self._counted_of(history)
         return counted.masked_fill(~counted.isfinite().all(1, keepdim=True), torch.nan)
 
     def partial_outputs(self, history: History) -> Tensor:
-        if OUTPUT not in history.derived:
-            return history.latent.new_full((len(history), self._width()), torch.nan)
-        return self.counted(self.recall(history.derived))
+        counted, early = self._counted_of(history), history.derived.get(EARLY)
+        if early is not None and (early := self._counted_early(early)) is not None:
+            counted = counted.where(counted.isfinite(), early)
+        return counted.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+    def jacobians(self, history: History) -> Tensor | None:
+        if self.slopes is None:
+            return None
+        outputs, latent = self.outputs(history), history.latent[:, : len(self.model_axes)]
+        if JACOBIAN not in history.derived:
+            return outputs.new_full((*outputs.shape, latent.shape[1]), torch.nan)
+        slopes = self.slopes.to_latent(
+            self.counted(self.recall(history.derived, JACOBIAN).mT, True).mT, latent
+        )
+        whole = slopes.isfinite().all(2) & outputs.isfinite()
+        return slopes.where(whole.all(1)[:, None, None], torch.nan)
 
     @property
     def observed(self) -> dict[str, Tensor]:
@@ -103,29 +146,78 @@ class ForwardComparison(Comparison):
         assert self.form.tree is not None
         return self.data.among(self.form.tree)
 
-    def _arranged(self, batches: list[Runs], nuisance: Tensor, lenient: bool) -> Tensor | None:
-        form, placed, start = self.form, [], 0
-        for runs in map(self._admit, batches):
-            first, start = start, start + len(runs.rows)
-            check_size(runs.tree.size)
-            if runs.tree.size and np.isnan(runs.rows).all():
-                continue
+    def _counted_of(self, history: History) -> Tensor:
+        if OUTPUT not in history.derived:
+            return history.latent.new_full((len(history), self._width()), torch.nan)
+        return self.counted(self.recall(history.derived))
+
+    @abstractmethod
+    def _counted_early(self, reached: Tensor) -> Tensor | None:
+        """The outputs that count, of those that were stored as `EARLY`, if they can be placed."""
+
+    def _reading(self, runs: Runs, nuisance: Tensor, lenient: bool) -> Match | None:
+        """How to read runs in the form, which they may set. `None` if they stopped early."""
+        check_size(runs.tree.size)
+        try:
+            if self.form.is_open_to(runs.tree):
+                if not self._is_whole(runs, nuisance, lenient):
+                    return None
+                self.form.learn(runs.tree)
+            return self.form.reading(runs.tree)
+        except Refusal as refusal:
+            if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
+                raise self._explained(refusal) from None
+            self._note_short(refusal)
+        return None
+
+    def _padded(self, runs: Runs) -> np.ndarray | float:
+        """Short runs as rows of the form. They stay failures, even if only unused outputs are lacking."""
+        with suppress(Refusal):
+            if runs.tree.size and self.form.tree is not None:
+                rows = match(runs.tree, self.form.tree, pad=True)(runs.rows)
+                return np.where(self.counted(torch.from_numpy(rows)).isfinite().all(1, True), np.nan, rows)
+        return np.nan
+
+    def _reached(self, short: list[tuple[int, Runs]], n: int) -> dict[str, Tensor]:
+        """Short runs in the data's order or, with no data, arrays that end in NaN in their own."""
+        rows = None
+        for first, (tree, some) in short:
+            with suppress(Refusal):
+                if self.data is not None and tree.size:
+                    some = match(tree, self.data.tree, pad=True)(some)
+                elif np.isfinite(some).all() or not is_positional(tree):
+                    continue
+                self._early_size = self._early_size or some.shape[1]
+                if some.shape[1] == self._early_size:
+                    rows = np.full((n, self._early_size), np.nan) if rows is None else rows
+                    rows[first : first + len(some)] = some
+        return {} if rows is None else {EARLY: torch.from_numpy(rows)}
+
+    def _with_jacobians(
+        self, rows: Tensor, whole: list[tuple[int, Runs, Match]], jacobians: Sequence[Any]
+    ) -> Taken:
+        if self.slopes is None or all(given is None for given in jacobians):
+            return Taken(rows, {})
+        stored: dict[str, Tensor] = {}
+        fault, worked = None, self.counted(rows).isfinite().all(1)
+        for row, tree, reading in (
+            (i + k, runs.tree, reading) for i, runs, reading in whole for k in range(len(runs.rows))
+        ):
             try:
-                if form.is_open_to(runs.tree):
-                    if not self._is_whole(runs, nuisance[first], lenient):
-                        continue
-                    form.learn(runs.tree)
-                placed.append((first, form.reading(runs.tree)(runs.rows)))
+                read = self.slopes.read(jacobians[row], tree) if worked[row] else None
+                if read is None:
+                    continue
+                if self.counted(torch.from_numpy(reading(np.where(read[1], np.nan, 0)))).isnan().any():
+                    raise Refusal(
+                        "The Jacobian lacks a key of the outputs. Give the slopes of all that count."
+                    )
             except Refusal as refusal:
-                if not (self._has_failed(runs) or (lenient and isinstance(refusal, TooShort))):
-                    raise self._explained(refusal) from None
-                self._note_short(refusal)
-        if form.tree is None:
-            return None
-        rows = np.full((start, form.tree.size), np.nan)
-        for first, some in placed:
-            rows[first : first + len(some)] = some
-        return torch.from_numpy(rows)
+                fault = fault or (row, refusal)
+                continue
+            if not stored:
+                stored[JACOBIAN] = rows.new_full((*rows.shape, len(read[0])), torch.nan)
+            stored[JACOBIAN][row] = torch.from_numpy(reading(read[0], slopes=True).T)
+        return Taken(rows, stored, fault)
 
     def _admit(self, runs: Runs) -> Runs:
         """Outputs as they are to be kept."""

@@ -53,19 +53,19 @@ class Form:
             derived[FORM] = torch.from_numpy(self._packed).repeat(len(rows), 1)
         return derived
 
-    def recall(self, derived: Mapping[str, Tensor], check: Callable[[Tree], object] | None) -> Tensor:
-        """Stored outputs as flat rows of this form, `(n, size)`. They may set it, if they pass `check`."""
-        outputs, packed, rows = derived[OUTPUT], None, derived[OUTPUT][..., None].flatten(1)
+    def recall(self, derived: Mapping[str, Tensor], check: Callable[[Tree], object] | None) -> Match:
+        """Reads stored outputs as flat rows of this form. They may set it, if they pass `check`."""
+        shape, packed = derived[OUTPUT].shape[1:], None
         if FORM in derived and len(known := derived[FORM][:, 0].isfinite().nonzero()):
             packed = derived[FORM][int(known[0])].cpu().numpy()
             if self._packed is not None and np.array_equal(packed, self._packed):
-                return rows
-        tree = Array(np.zeros(outputs.shape[1:])) if packed is None else unpack(packed)
+                return Match(np.arange(shape.numel()))
+        tree = Array(np.zeros(shape)) if packed is None else unpack(packed)
         if self.is_open_to(tree):
             if check is not None:
                 check(tree)
             self.learn(tree, packed)
-        return self.reading(tree)(rows)
+        return self.reading(tree)
 
 
 def check_size(size: int) -> None:

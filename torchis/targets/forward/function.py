@@ -41,10 +41,10 @@ class FunctionComparison(ForwardComparison):
         self._trials = self._turn = 0
         self._doubted_sizes: list[int] = []
 
-    def counted(self, rows: Tensor) -> Tensor:
+    def counted(self, rows: Tensor, slopes: bool = False) -> Tensor:
         if self.data is None or self.data.present.all():
             return rows
-        places, unused = self.match.places, np.zeros(rows.shape[1], dtype=bool)
+        places, unused = self.match.places, np.zeros(rows.shape[-1], dtype=bool)
         unused[places[~self.data.present]], unused[places[self.data.present]] = True, False
         return rows.masked_fill(torch.as_tensor(unused, device=rows.device) & ~rows.isfinite(), 0.0)
 
@@ -107,6 +107,17 @@ class FunctionComparison(ForwardComparison):
             self.takes_batches = values is not None and self._agree(values, expected[finite])
         elif self._trials >= _TRIALS:
             self.takes_batches = False
+
+    def _counted_early(self, reached: Tensor) -> Tensor | None:
+        size = self._width() if self.data is None else len(self.data.values)
+        if self.form.tree is None or reached.shape[1] != size:
+            return None
+        if self.data is None:
+            return reached
+        rows, (places, units) = reached.new_full((len(reached), self._width()), torch.nan), self.match
+        if units is not None:
+            reached = (reached - reached.new_tensor(units[:, 1])) / reached.new_tensor(units[:, 0])
+        return rows.index_copy(1, torch.as_tensor(places, device=rows.device), reached)
 
     def _admit(self, runs: Runs) -> Runs:
         first, later = (notes_as_text(tree) for tree in (self.form.tree or runs.tree, runs.tree))

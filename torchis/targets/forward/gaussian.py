@@ -46,8 +46,8 @@ class GaussianComparison(ForwardComparison):
             return None
         return self._root if self._root.ndim == 1 else self._root.norm(dim=1)
 
-    def counted(self, rows: Tensor) -> Tensor:
-        return self.match(rows)[:, torch.as_tensor(self.data.present, device=rows.device)]
+    def counted(self, rows: Tensor, slopes: bool = False) -> Tensor:
+        return self.match(rows, slopes)[..., torch.as_tensor(self.data.present, device=rows.device)]
 
     def score(self, rows: Tensor, nuisance: Tensor, lenient: bool) -> Scores:
         outputs = self.counted(rows)
@@ -88,6 +88,10 @@ class GaussianComparison(ForwardComparison):
 
     def expected(self, outputs: Tensor, latent: Tensor) -> Tensor:
         return self.data.with_gaps(outputs)
+
+    def _counted_early(self, reached: Tensor) -> Tensor | None:
+        present = torch.as_tensor(self.data.present, device=reached.device)
+        return reached[:, present] if reached.shape[1:] == present.shape else None
 
     def _admit(self, runs: Runs) -> Runs:
         tree, rows = runs.tree.map(lambda leaf: replace(leaf, within="")), runs.rows

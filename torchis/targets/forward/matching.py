@@ -28,28 +28,39 @@ class Match(NamedTuple):
     places: np.ndarray
     units: np.ndarray | None = None
 
-    def __call__(self, rows: Rows) -> Rows:
-        """`(..., size)` to `(..., k)`."""
+    def __call__(self, rows: Rows, slopes: bool = False) -> Rows:
+        """`(..., size)` to `(..., k)`. If they are `slopes`, they get no shift."""
         put: Any = (
             np.asarray if isinstance(rows, np.ndarray) else lambda a: torch.as_tensor(a, device=rows.device)
         )
-        rows = rows[..., put(self.places)]
-        return rows if self.units is None else rows * put(self.units[:, 0]) + put(self.units[:, 1])
+        if not np.array_equal(self.places, np.arange(rows.shape[-1])):
+            rows = rows[..., put(self.places)]
+        if self.units is None:
+            return rows
+        return rows * put(self.units[:, 0]) + (0 if slopes else put(self.units[:, 1]))
 
 
-def match(source: Tree, like: Tree, what: str = "the outputs", power: int | None = None) -> Match:
-    """How to read `like` from `source`, which a message calls `what`. `power` is as for `conversion`."""
+def match(
+    source: Tree, like: Tree, what: str = "the outputs", power: int | None = None, pad: bool = False
+) -> Match:
+    """How to read `like` from `source`, which a message calls `what`. `power` is as for `conversion`.
+
+    With `pad`, a source that ends early gives NaN for the rest.
+    """
     try:
-        places = flat(_arranged(source.filled(np.arange(source.size, dtype=np.float64)), like)).astype(int)
+        found = flat(_arranged(source.filled(np.arange(source.size, dtype=np.float64)), like, pad))
+        places = np.nan_to_num(found).astype(int)
         ours, theirs = ([leaf for _, leaf in tree.leaves()] for tree in (source, like))
-        if not any(leaf.unit for leaf in ours + theirs):
+        if not (pad or any(leaf.unit for leaf in ours + theirs)):
             return Match(places)
         given, wanted = (np.repeat(np.arange(len(x)), [leaf.size for leaf in x]) for x in (ours, theirs))
-        pairs, which = np.unique(np.stack([given[places], wanted], 1), axis=0, return_inverse=True)
-        units = [conversion(ours[i].unit, theirs[j].unit, what, power) for i, j in pairs]
+        units, reached = np.full((len(places), 2), np.nan), ~np.isnan(found)
+        for j, leaf in enumerate(theirs):
+            for i in np.unique(given[places[own := reached & (wanted == j)]]):
+                units[own & (given[places] == i)] = conversion(ours[i].unit, leaf.unit, what, power)
     except ValueError as error:
         raise (error if isinstance(error, Refusal) else Refusal(str(error))) from None
-    return Match(places, np.array(units).reshape(-1, 2)[which.ravel()])
+    return Match(places, units)
 
 
 def parts_for(source: Tree, like: Group) -> list[Tree]:
@@ -83,24 +94,24 @@ def has_keys(tree: Tree) -> bool:
     return tree.keyed if isinstance(tree, Group) else bool(tree.axes) and tree.axes[-1].labels is not None
 
 
-def _arranged(source: Tree, like: Tree) -> Tree:
+def _arranged(source: Tree, like: Tree, pad: bool) -> Tree:
     if _are_joined(like, source):
         return like.filled(flat(source))
     if isinstance(like, Group):
         pairs = zip(like.parts.items(), parts_for(source, like), strict=True)
-        return Group({key: _arranged(part, wanted) for (key, wanted), part in pairs}, like.kind)
+        return Group({key: _arranged(part, wanted, pad) for (key, wanted), part in pairs}, like.kind)
     if isinstance(source, Group):
         if source.keyed and like.values.ndim and (part := _named(source, like)) is not None:
-            return _arranged(part, like)
+            return _arranged(part, like, pad)
         keyed = source.keyed and has_keys(like) and not is_default(like.axes[-1].labels)
         if _are_joined(source, replace(like, axes=())) and not keyed:
             return like.filled(flat(source))
         sets = by_column(like) if keyed else by_row(like)
-        columns = [leaf.values for _, leaf in _arranged(source, sets).leaves()]
+        columns = [leaf.values for _, leaf in _arranged(source, sets, pad).leaves()]
         return replace(like, values=np.stack(columns, -1 if keyed else 0))
     if source.is_complex != like.is_complex:
         raise Refusal("Complex values are matched with real ones. Make both complex, or both real.")
-    return replace(like, values=_arranged_array(source, like))
+    return replace(like, values=_arranged_array(source, like, pad))
 
 
 def _named(sets: Group, series: Array) -> Tree | None:
@@ -114,7 +125,7 @@ def _are_joined(sets: Tree, vector: Tree) -> bool:
     return in_order and is_positional(vector) and stored_shape(vector) == (sets.size,)
 
 
-def _arranged_array(source: Array, like: Array) -> np.ndarray:
+def _arranged_array(source: Array, like: Array, pad: bool) -> np.ndarray:
     if source.values.ndim == 2 == like.values.ndim + 1 and has_keys(source) and like.name is not None:
         source = _named(by_column(source), like) or source  # type: ignore[assignment]
     shape, wanted = source.values.shape, like.values.shape
@@ -129,11 +140,15 @@ def _arranged_array(source: Array, like: Array) -> np.ndarray:
     if source.axes and like.axes:
         values = values.transpose(order := axis_order(source.axes, like.axes, like.values.shape))
         for i, axis in enumerate(like.axes):
-            if (places := label_places(source.axes[order[i]], axis)) is not None:
+            if (places := label_places(source.axes[order[i]], axis, pad)) is not None:
+                values = np.insert(values, values.shape[i], _nan_like(values), i) if pad else values
                 values = values.take(places, i)
     shapes = values.squeeze().shape, like.values.squeeze().shape
     if values.size != like.values.size:
         within = values.ndim != like.values.ndim or np.less_equal(values.shape, like.values.shape).all()
+        if pad and within and values.ndim == like.values.ndim > 0:
+            lacking = [(0, n) for n in np.subtract(like.values.shape, values.shape)]
+            return np.pad(values, lacking, constant_values=_nan_like(values)).reshape(wanted)
         raise (TooShort if values.size < like.values.size and within else Refusal)(
             f"An output has shape {shape}, but there are {like.values.size} data, of shape {wanted}. "
             "Return one value for each."
@@ -143,7 +158,11 @@ def _arranged_array(source: Array, like: Array) -> np.ndarray:
     return values.reshape(wanted)
 
 
-def label_places(source: Axis, like: Axis) -> np.ndarray | None:
+def _nan_like(values: np.ndarray) -> Any:
+    return complex(np.nan, np.nan) if values.dtype.kind == "c" else np.nan
+
+
+def label_places(source: Axis, like: Axis, pad: bool = False) -> np.ndarray | None:
     """Where each label of `like` is along `source`, or `None` if the two go by position."""
     have, want = source.labels, like.labels
     if have is None or want is None:
@@ -158,6 +177,8 @@ def label_places(source: Axis, like: Axis) -> np.ndarray | None:
         return None
     if len(have) == len(want) and have.is_unique and rounds_to(have, want):
         return None
+    if pad:
+        return found
     raise (
         TooShort if len(have) < len(want) or ((found[:1] >= 0).all() and ends_early(have, want)) else Refusal
     )(

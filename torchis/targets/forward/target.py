@@ -9,17 +9,19 @@ from torch import Tensor
 
 from torchis.core.history import Evaluations
 from torchis.core.layout import Layout
+from torchis.targets.autograd import WithJacobian
 from torchis.targets.comparison import OUTPUT
 from torchis.targets.entries import is_distribution
-from torchis.targets.forward.base import ForwardComparison
+from torchis.targets.forward.base import ForwardComparison, Taken
 from torchis.targets.forward.calling import Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.function import FunctionComparison
 from torchis.targets.forward.gaussian import GaussianComparison
+from torchis.targets.forward.jacobians import JACOBIAN, Slopes, check_entries, split_many, split_one
 from torchis.targets.forward.matching import has_keys
 from torchis.targets.forward.noise import Noise
-from torchis.targets.forward.runs import as_pair, one_run, read_many, stored_runs
+from torchis.targets.forward.runs import Runs, as_pair, one_run, read_many, stored_runs
 from torchis.targets.prior import Prior, count_entries, read_prior
 from torchis.targets.returns import Refusal
 from torchis.targets.target import Target, holds_torch
@@ -46,6 +48,8 @@ class ForwardTarget(Target):
         log_likelihood: A cheap function `f(outputs, nuisance)` of one point. It is faster if it also takes
             a batch, with a leading axis on both.
         nuisance: The prior of the parameters that only `log_likelihood` gets, as for `Target`.
+        jacobian: `True` if the model returns `(outputs, jacobian)`: in the outputs' form with a last axis for
+            its parameters, or a dict by parameter. `"autograd"` takes it from a torch model.
         names: For the entries of a list: the model's, which the nuisance ones may follow.
         vectorized: The model takes many points at once, and returns a row for each.
         inputs: As for `Target`.
@@ -76,6 +80,7 @@ class ForwardTarget(Target):
         *,
         log_likelihood: Callable[[Any, Any], Any] | None = None,
         nuisance: Any = None,
+        jacobian: bool | Literal["autograd"] = False,
         names: Sequence[str] | None = None,
         vectorized: bool = False,
         inputs: Literal["numpy", "torch"] | None = None,
@@ -85,15 +90,26 @@ class ForwardTarget(Target):
         if not callable(model):
             raise TypeError(f"model must be a function, not a {type(model).__name__}.")
         names, later_names = _split_names(names, prior)
+        if jacobian not in (None, False, True, "autograd") or (jacobian == "autograd" and inputs == "numpy"):
+            raise ValueError(
+                f"jacobian is {jacobian!r}. Give True for a model that returns (outputs, jacobian), or "
+                "'autograd' for one that takes and returns tensors."
+            )
         super().__init__(
-            model, prior, names=names, vectorized=vectorized, inputs=inputs, on_failure=on_failure
+            WithJacobian(model, vectorized) if jacobian == "autograd" else model,
+            prior,
+            names=names,
+            vectorized=vectorized,
+            inputs=inputs,
+            on_failure=on_failure,
         )
         if self.dim > _MOST_PARAMETERS:
             raise ValueError(
                 f"The model has {self.dim} free parameters, and the most is {_MOST_PARAMETERS}. Fix some, or "
                 "expand a field in fewer terms."
             )
-        self.model, self.model_prior = model, self.prior
+        self.model, self.model_prior, self.jacobian = model, self.prior, jacobian
+        self.takes_tensors |= jacobian == "autograd"
         self._inputs, self._periodic, self._nuisance = inputs, periodic, (nuisance, later_names)
         noise = None if noise is None else Noise.read(noise)
         self._compare(Form(), None if data is None else Data(data), noise, log_likelihood)
@@ -171,14 +187,17 @@ class ForwardTarget(Target):
         if hasattr(outputs, "columns") and len(points) == len(outputs) and not labelled:
             outputs = outputs.to_numpy()  # The heads of a file's columns are no labels of the model's.
         try:
-            batches = read_many(outputs, len(points))
+            rows, jacobians = split_many(outputs, len(points)) if self.jacobian else (outputs, [])
+            batches = read_many(rows, len(points))
         except Refusal:
             if len(points) != 1:
                 raise
-            batches = [one_run(outputs)]
+            batches, jacobians = self._one_run(outputs)
         # A whole table that is too narrow is a mistake, not many solvers that gave up at one step.
         lenient = self._lenient and all(len(runs.rows) == 1 for runs in batches)
-        return self._evaluations(points, comparison.take_in(batches, self._nuisance_of(points), lenient))
+        return self._evaluations(
+            points, comparison.take_in(batches, self._nuisance_of(points), lenient, jacobians)
+        )
 
     def rescore(self, names: Sequence[str], points: Tensor, derived: Mapping[str, Tensor]) -> Evaluations:
         """Score stored runs of the same model, row for row, whatever they were compared with.
@@ -201,7 +220,13 @@ class ForwardTarget(Target):
             same = torch.isclose(nuisance.from_latent(latent.nan_to_num()), values, rtol=1e-6, atol=0)
             allowed = (latent.isfinite().all(1) & same.all(1))[:, None]
             whole = torch.cat([whole[:, : len(own)], values.where(allowed, whole[:, len(own) :])], 1)
-        return self._evaluations(whole, self.comparison.recall(derived).cpu())
+        rows, stored = self.comparison.recall(derived).cpu(), {}
+        if JACOBIAN in derived and derived[JACOBIAN].shape[-1] == len(own):
+            columns = (
+                [names.index(name) for name in own] if set(own) == set(names[: len(own)]) else slice(None)
+            )
+            stored[JACOBIAN] = self.comparison.recall(derived, JACOBIAN)[..., columns]
+        return self._evaluations(whole, Taken(rows, stored))
 
     def call(self, points: Tensor) -> Any:
         layout = self.model_prior.layout
@@ -219,10 +244,18 @@ class ForwardTarget(Target):
         return made.log_likelihood.masked_fill(made.failed, torch.nan), derived
 
     def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
-        batches = read_many(returned, len(points)) if self.vectorized else [one_run(returned)]
+        if self.vectorized:
+            returned, jacobians = split_many(returned, len(points)) if self.jacobian else (returned, [])
+            batches = read_many(returned, len(points))
+        else:
+            batches, jacobians = self._one_run(returned)
         return self._evaluations(
-            points, self.comparison.take_in(batches, self._nuisance_of(points), self._lenient)
+            points, self.comparison.take_in(batches, self._nuisance_of(points), self._lenient, jacobians)
         )
+
+    def _one_run(self, returned: Any) -> tuple[list[Runs], list[Any]]:
+        outputs, jacobian = split_one(returned) if self.jacobian else (returned, None)
+        return [one_run(outputs)], [jacobian]
 
     def _has_outputs(self, evaluations: Evaluations) -> Tensor:
         if OUTPUT not in evaluations.derived:
@@ -253,6 +286,9 @@ class ForwardTarget(Target):
                 function, prior, isinstance(nuisance, Mapping), None if follow_outputs else tensors
             )
             self.comparison = FunctionComparison(dim, prior, form, data, caller)
+        if self.jacobian:
+            check_entries(0 if data is None else len(data.values), self.model_prior.layout.width)
+            self.comparison.slopes = Slopes(self.model_prior)
         self.prior = self.model_prior.followed_by(self.comparison.nuisance)
         self.periodic = self.prior.periodic_axes(self._periodic)
 
@@ -263,9 +299,9 @@ class ForwardTarget(Target):
     def _nuisance_of(self, points: Tensor) -> Tensor:
         return points[:, self.model_prior.layout.width :].cpu()
 
-    def _evaluations(self, points: Tensor, rows: Tensor | None) -> Evaluations:
-        if rows is None:
-            return self.read(points, torch.full_like(points[:, 0], torch.nan))
+    def _evaluations(self, points: Tensor, taken: Taken) -> Evaluations:
+        if (rows := taken.rows) is None:
+            return self.read(points, (torch.full_like(points[:, 0], torch.nan), taken.stored), batched=True)
         values, fault = self.comparison.score(rows, self._nuisance_of(points), self._lenient)
         extras = {
             name: extra
@@ -273,15 +309,19 @@ class ForwardTarget(Target):
             if name not in self.layout.shapes
         }
         evaluations = self.read(
-            points, (values, extras | self.comparison.form.stored(rows.numpy())), batched=True
+            points, (values, extras | self.comparison.form.stored(rows.numpy()) | taken.stored), batched=True
         )
         if fault is not None:
             row, cause = fault
             remedy = f"{self._hint(str(cause))} Mend `log_likelihood` and run again: the outputs are kept."
             error = self._error(f"raised {cause!r}", points[row : row + 1], remedy)
-            error.paid = evaluations
-            raise error from cause
-        return evaluations
+        elif taken.fault is not None:
+            row, cause = taken.fault
+            error = self._error("cannot be computed", points[row : row + 1], f". {cause}")
+        else:
+            return evaluations
+        error.paid = evaluations
+        raise error from cause
 
 
 def _split_names(
