@@ -26,6 +26,17 @@ def in_pyro():
 TARGETS = {
     "covariance": lambda: torchis.ForwardTarget(model, BOX, {"y": DATA}, 1 + np.eye(3)),
     "unknown sd": lambda: torchis.ForwardTarget(model, BOX, {"y": DATA}, stats.loguniform(0.1, 1)),
+    **{
+        repr(errors)[:14]: lambda errors=errors: torchis.ForwardTarget(
+            model, BOX, {"y": np.ceil(DATA)}, errors
+        )
+        for errors in (
+            torchis.noise.Normal(1, 0.1, ar1=(0, 0.9), x=[3, 2, 1]),
+            torchis.noise.Discrepancy(1, 1, length=(1, 2)),
+            torchis.noise.Censored(torchis.noise.StudentT(1, df=(1, 5)), below=1),
+            torchis.noise.NegativeBinomial((1, 5)),
+        )
+    },
     "function": lambda: torchis.ForwardTarget(
         model, BOX, {"y": DATA}, log_likelihood=lambda y, u: y["y"][0] * u[0], nuisance=[stats.expon()]
     ),

@@ -84,7 +84,7 @@ def conversion(
         except Exception:  # Each library has errors of its own, and may be absent.
             continue
         if np.isclose(two - one, one - zero, rtol=1e-9, atol=0):
-            return float(one - zero), float(zero)
+            return float(one - zero), 0.0 if power else float(zero)
     both = f"The unit of {what} is {given.text!r} and that of the data {wanted.text!r}"
     if "note" not in (given.library, wanted.library):
         raise ValueError(f"{both}, and no factor turns one into the other. Convert them to one unit.")

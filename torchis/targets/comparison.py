@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchis.core.history import History
+from torchis.targets.grid import Grid
 
 OUTPUT = "output"  # The key of a model's outputs among the derived values.
 MOST_OUTPUTS = 100_000
@@ -53,7 +54,7 @@ class Comparison(ABC):
         return _Restricted(self, offset, basis)
 
     def pointwise(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
-        """The log-likelihood of each datum, `(n, k)`, where the data are known and independent."""
+        """The log-likelihood of each datum given the others, `(n, k)`, where that is known."""
         return None
 
     def replicate(self, outputs: Tensor, latent: Tensor, seed: int) -> Tensor | None:
@@ -63,6 +64,15 @@ class Comparison(ABC):
     def expected(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
         """The mean of each datum, `(n, k)`, where that is known."""
         return None
+
+    def standardised(self, outputs: Tensor, latent: Tensor, data: Tensor) -> Tensor | None:
+        """The residuals of real or simulated `data`, `(n, k)`: independent, and of about unit size."""
+        return None
+
+    @property
+    def grid(self) -> Grid:
+        """Where the data lie."""
+        return Grid.joined([Grid.of(values.shape) for values in self.observed.values()])
 
     @property
     def observed(self) -> dict[str, Tensor]:

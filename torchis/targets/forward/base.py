@@ -49,6 +49,7 @@ class ForwardComparison(Comparison):
     """
 
     stored = (OUTPUT, FORM, EARLY, JACOBIAN)
+    reads: Sequence[str] = ()  # Entries of the outputs that have no data, and are no derived values.
     slopes: Slopes | None = None  # For a model that gives its Jacobian.
 
     def __init__(self, model_dim: int, nuisance: Prior, form: Form, data: Data | None) -> None:
@@ -87,14 +88,18 @@ class ForwardComparison(Comparison):
 
     def extras(self, rows: Tensor) -> dict[str, Tensor]:
         """The entries of a dict of outputs that the data lack or, with no data, those that are one number."""
-        tree, extras, start = self.form.tree, {}, 0
+        tree, extras = self.form.tree, {}
         if not (isinstance(tree, Group) and tree.keyed):
             return {}
         used = np.zeros(tree.size, dtype=bool)
         used[[] if self.data is None else self.match.places] = True
         for key, part in tree.parts.items():
-            columns = slice(start, start := start + part.size)
-            real = isinstance(part, Array) and not part.is_complex and str(key) not in self.stored
+            columns = tree.spans[key]
+            real = (
+                isinstance(part, Array)
+                and not part.is_complex
+                and str(key) not in (*self.stored, *self.reads)
+            )
             if real and not used[columns].any() and (self.data is not None or part.size == 1):
                 extras[str(key)] = rows[:, columns].reshape(len(rows), *stored_shape(part))
         return extras

@@ -57,11 +57,18 @@ class Data:
                 f"The model gives {earlier.tree.size} values, but there are {self.tree.size} new data."
             )
 
-    def with_gaps(self, values: Tensor) -> Tensor:
-        """Values for the data that are present, `(n, m)`, as `(n, k)` with NaN at the gaps."""
-        spread = values.new_full((len(values), len(self.values)), torch.nan)
-        spread[:, torch.as_tensor(self.present, device=values.device)] = values
-        return spread
+    def describe(self, place: int) -> str:
+        """A datum's data set, and its labels or its index."""
+        for name, leaf in self._sets().items():
+            if place < leaf.values.size:
+                index = zip(
+                    np.unravel_index(place, leaf.values.shape),
+                    leaf.axes or [Axis()] * leaf.values.ndim,
+                    strict=True,
+                )
+                return f"{name}[{', '.join(str(i if a.labels is None else a.labels[i]) for i, a in index)}]"
+            place -= leaf.values.size
+        raise IndexError(place)
 
     def observed(self) -> dict[str, Tensor]:
         sets = self._sets()

@@ -17,10 +17,10 @@ from torchis.targets.forward.calling import Caller
 from torchis.targets.forward.data import Data
 from torchis.targets.forward.form import Form
 from torchis.targets.forward.function import FunctionComparison
-from torchis.targets.forward.gaussian import GaussianComparison
 from torchis.targets.forward.jacobians import JACOBIAN, Slopes, check_entries, split_many, split_one
 from torchis.targets.forward.matching import has_keys
-from torchis.targets.forward.noise import Noise
+from torchis.targets.forward.noise import NoiseSpec
+from torchis.targets.forward.noisy import NoiseComparison
 from torchis.targets.forward.runs import Runs, as_pair, one_run, read_many, stored_runs
 from torchis.targets.prior import Prior, count_entries, read_prior
 from torchis.targets.returns import Refusal
@@ -32,9 +32,9 @@ _MOST_PARAMETERS = 100
 class ForwardTarget(Target):
     """The posterior of a slow model's parameters, given data that are compared with its outputs.
 
-    Give `data` and `noise` for Gaussian noise, or `log_likelihood` for any other comparison. Every output
-    is kept, as `history.derived["output"]`, so that an emulator can learn the model itself and other data
-    can use the same runs. A point is the model's parameters followed by the nuisance ones.
+    Give `data` and `noise`, which is Gaussian or an error model, or `log_likelihood` for any other
+    comparison. Every output is kept, as `history.derived["output"]`, so that an emulator can learn the model
+    itself and other data can use the same runs. A point is the model's parameters and then the nuisance ones.
 
     Args:
         model: Called as a `Target`'s log-likelihood is, with its own parameters only. It returns an array,
@@ -44,10 +44,11 @@ class ForwardTarget(Target):
         data: In any form that outputs can have, with NaN or a mask at gaps. Labels are matched.
             Beside `log_likelihood` they are optional, and are what a plot of the fit shows.
         noise: One sd, an sd for each series or datum, or a covariance matrix, `(m, m)`. A distribution in
-            place of an sd is the prior of an unknown one, named `"noise"`.
+            place of an sd is the prior of an unknown one, named `"noise"`. Or an error model from
+            `torchis.noise`, for all the data or in a dict by data set.
         log_likelihood: A cheap function `f(outputs, nuisance)` of one point. It is faster if it also takes
             a batch, with a leading axis on both.
-        nuisance: The prior of the parameters that only `log_likelihood` gets, as for `Target`.
+        nuisance: The prior of the parameters that only `log_likelihood` gets, or that error models name.
         jacobian: `True` if the model returns `(outputs, jacobian)`: in the outputs' form with a last axis for
             its parameters, or a dict by parameter. `"autograd"` takes it from a torch model.
         names: For the entries of a list: the model's, which the nuisance ones may follow.
@@ -111,12 +112,16 @@ class ForwardTarget(Target):
         self.model, self.model_prior, self.jacobian = model, self.prior, jacobian
         self.takes_tensors |= jacobian == "autograd"
         self._inputs, self._periodic, self._nuisance = inputs, periodic, (nuisance, later_names)
-        noise = None if noise is None else Noise.read(noise)
         self._compare(Form(), None if data is None else Data(data), noise, log_likelihood)
 
     @property
     def data(self) -> Tensor | None:
-        return self.comparison.fingerprint if isinstance(self.comparison, GaussianComparison) else None
+        return self.comparison.fingerprint if isinstance(self.comparison, NoiseComparison) else None
+
+    @property
+    def descriptions(self) -> dict[str, Tensor | str]:
+        own = self.comparison.descriptions if isinstance(self.comparison, NoiseComparison) else {}
+        return super().descriptions | own
 
     @property  # type: ignore[misc]
     def log_likelihood(self) -> Callable[[Any], Any]:
@@ -133,17 +138,17 @@ class ForwardTarget(Target):
     ) -> Self:
         """The same model and prior in another comparison. Whatever is left out stays as it is."""
         old, other = self.comparison, copy.copy(self)
-        data, noise = None if data is None else Data(data), None if noise is None else Noise.read(noise)
+        data, new_noise = None if data is None else Data(data), noise is not None
         if noise is None and log_likelihood is None:
-            if isinstance(old, GaussianComparison):
-                noise = old.noise
+            if isinstance(old, NoiseComparison):
+                noise = self._noise
             elif data is None and isinstance(old, FunctionComparison):
                 log_likelihood, data = old.function, old.data
             else:
                 raise ValueError("The data that count are inside `log_likelihood`. Give a new one with them.")
         if noise is not None:  # A new function may hold other data, so it does not inherit them.
             data = data or old.data
-        if nuisance is not None or (noise is not None and noise is not getattr(old, "noise", None)):
+        if nuisance is not None or new_noise:
             other._nuisance = nuisance, None
         if data and old.data:
             data.check_like(old.data)
@@ -262,16 +267,14 @@ class ForwardTarget(Target):
             return torch.zeros_like(evaluations.failed)
         return self.comparison.counted(self.comparison.recall(evaluations.derived)).isfinite().all(1)
 
-    def _compare(self, form: Form, data: Data | None, noise: Noise | None, function: Any) -> None:
+    def _compare(self, form: Form, data: Data | None, noise: Any, function: Any) -> None:
         (nuisance, names), dim = self._nuisance, self.model_prior.dim
+        self._noise = noise
         if function is None:
             if data is None or noise is None:
                 raise TypeError("Give `data` and their `noise`, or `log_likelihood=f(outputs, nuisance)`.")
-            if nuisance is not None and count_entries(nuisance) != 0:
-                raise TypeError(
-                    "`nuisance` goes with `log_likelihood`. For an unknown sd, give `noise` a prior."
-                )
-            self.comparison = GaussianComparison(dim, form, data, noise)
+            named = _read_nuisance(nuisance, None)
+            self.comparison = NoiseComparison(dim, form, data, NoiseSpec(noise, named))
             if names:
                 self.comparison.nuisance = self.comparison.nuisance.renamed(names)
         elif not callable(function):
@@ -314,13 +317,15 @@ class ForwardTarget(Target):
         if fault is not None:
             row, cause = fault
             remedy = f"{self._hint(str(cause))} Mend `log_likelihood` and run again: the outputs are kept."
+            remedy = remedy if self._noise is None else ". Mend the error model and run again."
             error = self._error(f"raised {cause!r}", points[row : row + 1], remedy)
         elif taken.fault is not None:
             row, cause = taken.fault
             error = self._error("cannot be computed", points[row : row + 1], f". {cause}")
         else:
             return evaluations
-        error.paid = evaluations
+        if fault is None or self._noise is None:  # Only a function's failures are scored anew on reopening.
+            error.paid = evaluations
         raise error from cause
 
 

@@ -4,6 +4,7 @@ A tree lays its numbers out as one row of reals, and builds the user's object ag
 """
 
 import collections
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
@@ -140,10 +141,14 @@ class Group:
     def _record(self) -> Any:
         return collections.namedtuple("Outputs", list(self.parts))
 
+    @cached_property
+    def spans(self) -> dict[Any, slice]:
+        """Where each part is in the flat row."""
+        edges = itertools.accumulate((part.size for part in self.parts.values()), initial=0)
+        return dict(zip(self.parts, itertools.starmap(slice, itertools.pairwise(edges)), strict=True))
+
     def _shares(self, reals: np.ndarray) -> Iterator[tuple[Any, "Tree", np.ndarray]]:
-        start = 0
-        for key, part in self.parts.items():
-            yield key, part, reals[..., start : (start := start + part.size)]
+        return ((key, part, reals[..., self.spans[key]]) for key, part in self.parts.items())
 
 
 Tree = Array | Group

@@ -1,0 +1,1 @@
+"""Error models, and the distributions behind them. `torchis.noise` is their public face."""
