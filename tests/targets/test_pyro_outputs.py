@@ -6,6 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import torchis
@@ -51,9 +52,8 @@ def sd_written_into_the_mean():
     observe(dist.Normal(mean, scale))
 
 
-def sd_times_a_hidden_mean():
-    scale = sd()
-    observe(dist.Normal(mean := in_numpy(), scale * (mean + 0.1)))
+def centred():
+    observe(dist.Normal(pyro.sample("m", dist.Normal(1.0, 3.0)) * torch.exp(-T) + 1, 0.5))
 
 
 def hierarchy_through_item():
@@ -88,7 +88,23 @@ MODELS = {  # The model, its axes, and its number of outputs.
     "sd after NumPy": (lambda: observe(dist.Normal(in_numpy(), sd())), (0, 1), 8),
     "sd in a branch": (sd_in_a_branch, (0, 1, 2), 7),
     "sd written into the mean": (sd_written_into_the_mean, (0, 1, 2), 7),
-    "sd times a hidden mean": (sd_times_a_hidden_mean, (0, 1, 2), 12),
+    "variance after NumPy": (lambda: observe(dist.Normal(in_numpy(), (sd() + T).sqrt())), (0, 1), 8),
+    "reparametrised": (pyro.poutine.reparam(centred, {"m": LocScaleReparam(0.0)}), (0,), 6),
+    "beta": (lambda: observe(dist.Beta(curve(), 2.0), Y / 2), (0, 1), 12),
+    "beta-binomial": (lambda: observe(dist.BetaBinomial(curve(), 2.0, 9), COUNTS), (0, 1), 12),
+    "continuous Bernoulli": (lambda: observe(dist.ContinuousBernoulli(logits=curve()), Y / 2), (0, 1), 6),
+    "Dirichlet-multinomial": (
+        lambda: pyro.sample("y", dist.DirichletMultinomial(curve(), 7), obs=COUNTS),
+        (0, 1),
+        6,
+    ),
+    "unknown precision": (
+        lambda: pyro.sample(
+            "y", dist.MultivariateNormal(curve(), precision_matrix=torch.eye(6) + sd()), obs=Y
+        ),
+        (0, 1),
+        6,
+    ),
     "only direct sites": (
         lambda: observe(dist.Normal(pyro.sample("m", dist.Normal(0.0, 1.0)), sd())),
         (0,),
@@ -119,8 +135,8 @@ MODELS = {  # The model, its axes, and its number of outputs.
     ),
     "unknown covariance": (
         lambda: pyro.sample("y", dist.MultivariateNormal(curve(), torch.eye(6) + sd()), obs=Y),
-        (0, 1, 2),
-        42,
+        (0, 1),
+        6,
     ),
 }
 

@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -297,3 +298,91 @@ def test_scores_are_refused_where_the_model_cuts_gradients():
     target = PyroTarget(lambda: pyro.factor("fit", torch.tensor(-(normal("a").item() ** 2))))
     with pytest.raises(ValueError, match="gradients would be wrong"):
         target.unconstrained({"a": [0.0]})
+
+
+def without_grad(a):
+    with torch.no_grad():
+        return a + 0
+
+
+@pytest.mark.parametrize("first", [0.8, 0.0])
+@pytest.mark.parametrize(
+    "cut",
+    [
+        lambda a: float(f"{a:.9g}"),
+        lambda a: torch.as_tensor([a]),
+        lambda a: torch.nn.Parameter(a),
+        lambda a: 0.8 * a + 0.2 * a.detach(),
+        without_grad,
+    ],
+)
+def test_a_difference_shows_a_gradient_that_is_cut_by_any_route(cut, first):
+    def model(route):
+        pyro.sample("y", dist.Normal(route(normal("a")) + normal("b"), 0.1), obs=torch.tensor(0.0))
+
+    draws = {"a": [first, 0.3], "b": [0.0, 0.1]}
+    score = PyroTarget(model, lambda a: a).unconstrained(draws)[2]
+    assert score[1].tolist() == pytest.approx([-40.3, -40.1], rel=1e-5)
+    with pytest.raises(ValueError, match="'a'.*gradients would be wrong"):
+        PyroTarget(model, cut).unconstrained(draws)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("family", [dist.Normal, dist.Laplace])
+@pytest.mark.parametrize("width", [0.1, 1000.0])
+def test_a_true_gradient_passes_however_narrow_or_kinked_the_posterior(dtype, family, width):
+    times = torch.linspace(0, 4, 300, dtype=dtype)
+
+    def model():
+        rate = pyro.sample("rate", dist.Normal(times.new_tensor(0.7), width))
+        mean = pyro.sample("size", dist.LogNormal(times.new_tensor(1.0), 2.0)) * torch.exp(
+            -rate.abs() * times
+        )
+        pyro.sample(
+            "y", family(mean, 0.02).to_event(1), obs=3 * torch.exp(-0.7 * times) + (99 * times).sin() / 40
+        )
+
+    for draws in torch.tensor([0.7, 3.0]) + 0.003 * Random(0).normal(3, 2, 2):
+        assert PyroTarget(model).unconstrained(draws)[2].isfinite().all()
+
+
+@pytest.mark.parametrize("padding", ["obs_mask", "mask", "masked distribution"])
+def test_scale_leaves_the_prior_of_missing_data_and_of_padding_whole(padding):
+    seen = torch.tensor([True, False, True])
+
+    def model():
+        noise = dist.Normal(0.0, pyro.sample("s", dist.LogNormal(0.0, 1.0)))
+        with pyro.poutine.scale(scale=0.5), pyro.plate("rows", 3):
+            if padding == "obs_mask":
+                pyro.sample("y", noise, obs=Y, obs_mask=seen)
+            else:
+                with pyro.poutine.mask(mask=seen if padding == "mask" else True):
+                    pyro.sample("z", noise if padding == "mask" else noise.mask(seen))
+
+    history = from_prior(PyroTarget(model), 5).history
+    sds, latent = history.points.split([1, 3], 1)
+    if padding == "obs_mask":
+        expected = 0.5 * dist.Normal(0.0, sds).log_prob(Y[seen]).sum(1)
+    else:
+        expected = -0.5 * dist.Normal(0.0, sds).log_prob(latent[:, seen]).sum(1)
+    torch.testing.assert_close(history.log_likelihood, expected, atol=1e-4, rtol=1e-5)
+
+
+def test_a_worker_gets_the_validation_settings_and_parameters_that_were_read_since():
+    def model():
+        assert not dist.is_validation_enabled()
+        with pyro.plate("rows", 2), pyro.poutine.mask(mask=torch.tensor([True, False])):
+            pyro.sample(
+                "y", dist.Normal(normal("mu") * pyro.param("w"), 1.0), obs=torch.tensor([1.0, torch.nan])
+            )
+
+    with pyro.validation_enabled(False), pyro.get_param_store().scope():
+        pyro.param("w", torch.tensor(2.0))
+        target = PyroTarget(model)
+        pyro.param("w")
+        loop = torchis.AdaptiveLoop(
+            cloudpickle.loads(cloudpickle.dumps(target)), proposal=torchis.proposals.FromPrior()
+        )
+        history = loop.run(2, workers=1).history
+    expected = dist.Normal(2 * history.points[:, 0], 1.0).log_prob(torch.tensor(1.0))
+    torch.testing.assert_close(history.log_likelihood, expected, atol=1e-4, rtol=1e-5)

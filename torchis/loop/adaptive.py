@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchis.core.estimate import Milestone
-from torchis.core.history import Evaluations, History
+from torchis.core.history import GIVEN, Batch, Evaluations, History
 from torchis.core.random import Random
 from torchis.core.tensors import Device, check_count, resolve_device
 from torchis.loop.answer import STALLED, answer
@@ -25,8 +25,9 @@ from torchis.loop.earlier import read_earlier, rescore, storable
 from torchis.loop.fingerprint import fingerprint, problem_change, same_points
 from torchis.loop.intake import read_told
 from torchis.loop.journal import JournalError
-from torchis.loop.ledger import Ledger
+from torchis.loop.ledger import Ledger, keys
 from torchis.loop.method import Method
+from torchis.loop.probes import Informed, informed
 from torchis.loop.progress import Callback, Progress
 from torchis.loop.record import Event, Kind, Proposed, Record
 from torchis.loop.signals import Uninterrupted
@@ -107,6 +108,8 @@ class AdaptiveLoop(nn.Module):
         self._assembly = Assembly(target, proposal, surrogate, solver)
         self._method = method or Method.of(proposal=proposal, surrogate=surrogate, weight_solver=solver)
         self.target, self.proposal, self.surrogate, self.weight_solver = target, proposal, surrogate, solver
+        self._given_target = target
+        self._informed: Informed
         self._random = Random(seed, resolve_device(device))
         self._budget = None if budget is None else check_count("budget", budget)
         new = Record(self._random.seed, fingerprint(target, self._random.device))
@@ -174,6 +177,8 @@ class AdaptiveLoop(nn.Module):
             self._learn()
             n = self.proposal.batch_size(self._state()) if n is None else check_count("n", n)
             wanted, points, idle = int(min(n, self._remaining)), self.pending[:0], 0
+            if len(self._informed.probes):
+                return self._ask_probes(wanted)
             # With the seed of an earlier run, a proposal may first repeat all of that run's points.
             while len(points) < wanted and idle < _IDLE_PROPOSALS + self._ledger.num_unchosen:
                 asked = self._ledger.open(*next_batch(self.proposal, wanted - len(points), self._state()))
@@ -301,14 +306,28 @@ class AdaptiveLoop(nn.Module):
             self._note("budget", budget, detail=detail)
         return budget
 
+    def _ask_probes(self, n: int) -> Tensor:
+        """They are the loop's own calls, so to the parts they are given points."""
+        latent = self._informed.probes.to(self._random.device)
+        points = self.target.prior.from_latent(latent)
+        if rows := [i for i, key in enumerate(keys(points)) if not self._ledger.knows(key)][:n]:
+            self._note("ask", len(rows), self._ledger.open(Batch(latent[rows], GIVEN), points[rows]))
+            self._record.save()
+        return points[rows]
+
     def _keep(self, evaluations: Evaluations) -> None:
-        refused = self.target.refused(evaluations)
-        self._record.keep(storable(self.target, evaluations, refused))
+        refused, comparison = self.target.refused(evaluations), self.target.comparison
+        self._record.keep(
+            storable(self.target, evaluations, refused), comparison.stored if comparison else ()
+        )
         if refused.any():
             raise self.target.failure(evaluations.points[refused])
 
     def _take_in(self, until: int | None = None) -> None:
-        if self._asleep and len(self._record.values) > self._ledger.seen:
+        if len(self._record.values) > self._ledger.seen and not self._replaying:
+            if not (self._asleep or self._informed.settled):
+                self._informed = informed(self.target, self._record, self.surrogate is not None)
+                self._asleep = self._informed.target is not self.target  # The parts must begin again.
             self._wake()
         with Uninterrupted():
             waiting = self._ledger.num_pending
@@ -366,6 +385,8 @@ class AdaptiveLoop(nn.Module):
         if not self._asleep:
             return
         record, budget, self._asleep = self._record, self._budget, False
+        self._informed = informed(self._given_target, record, self.surrogate is not None)
+        self.target = self._informed.target
         self._diverged = not self._replay()
         if self._diverged:
             same = self._method.chose(record, self.proposal)
@@ -405,6 +426,10 @@ class AdaptiveLoop(nn.Module):
                     self._learn()
                 elif event.kind == "budget" and not self._accepts(event.n):
                     return False
+                elif (probes := event.proposed) and probes.stage == GIVEN.label and probes.latent is not None:
+                    ledger.open(
+                        Batch(probes.latent.to(ledger.device), GIVEN), probes.points.to(ledger.device)
+                    )
                 elif event.proposed:
                     batch, points = next_batch(self.proposal, event.n, self._state())
                     if not same_points(self.target.prior, points, stored := event.proposed.points.to(points)):

@@ -13,6 +13,7 @@ from torchis.loop.fingerprint import problem_change
 from torchis.loop.journal import Journal, JournalError
 from torchis.loop.likelihood import Fingerprint, differences, likelihood_fingerprint
 from torchis.loop.method import Method
+from torchis.loop.probes import informed
 from torchis.loop.progress import logger
 from torchis.loop.record import Event, Record
 from torchis.result import Result
@@ -151,7 +152,7 @@ class Directory:
         used = saved.history.log_likelihood[saved.history.fresh].sort().values
         held = self.record.values.between(0, self._num_read).log_likelihood.sort().values
         self._outdated = used.shape != held.shape or not torch.allclose(used, held, rtol=1e-8, atol=1e-8)
-        return None if self._outdated else saved.rejoined(self._target)
+        return None if self._outdated else saved.rejoined(informed(self._target, self.record, False).target)
 
 
 def _saved_answer(journal: Journal) -> Result | None:

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchis.loop.journal import Journal
+from torchis.loop.probes import as_stored
 from torchis.loop.record import Event, Record
 
 Options = ParamSpec("Options")
@@ -129,6 +130,9 @@ def stores_options(build: Callable[Options, Loop]) -> Callable[Options, Loop]:
             build.__name__, options, objects, tuple(name for name in objects if name not in given)
         )
         everything: dict[str, Any] = taken | given | keywords | {"method": method}
+        if directory is not None and "surrogate" not in given:
+            target = args[0] if args else everything.pop("target")
+            args = as_stored(target, directory), *args[1:]
         return build(*args, **everything)
 
     return with_stored_options

@@ -3,7 +3,7 @@
 import signal
 import threading
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal
@@ -125,14 +125,16 @@ class Record:
         methods = [event.detail for event in self.events[: self.position("finish")] if event.kind == "method"]
         return end, methods[-1] if methods else None
 
-    def keep(self, evaluations: Evaluations) -> None:
-        """Add values, and write them at once."""
+    def keep(self, evaluations: Evaluations, ours: Container[str] = ()) -> None:
+        """Add values, and write them at once. Derived values that are not `ours` are the user's."""
         if not len(evaluations):
             return
         with Uninterrupted(signal.SIGTERM), self._lock:
             misfits = self.values.append(evaluations)
             self.save()
         for name, shape in misfits.items():
+            if name in ours:
+                continue
             warnings.warn(
                 f"The derived value {name!r} had the shape {shape} and now has another, so it is stored as "
                 "NaN. Return one shape at every point.",

@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import sys
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -78,7 +80,9 @@ def pack(function: Callable[[Any], Any]) -> Callable[[], remote.Caller]:
             "since a thread cannot be ended."
         ) from error
     dtype = str(torch.get_default_dtype()).removeprefix("torch.")
-    return partial(remote.unpack, file.getvalue(), dtype, remote.this_process())
+    validating = torch.distributions.Distribution._validate_args  # torch has a setter, but no getter.
+    of_pyro = sys.modules["pyro"].settings.get() if "pyro" in sys.modules else {}
+    return partial(remote.unpack, file.getvalue(), dtype, validating, of_pyro, remote.this_process())
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -89,4 +93,6 @@ class _Pickler(cloudpickle.Pickler):
         self._generator = remote.numpy_generator()
 
     def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, weakref.ref) and isinstance(thing(), torch.Tensor):
+            return type(None), ()  # Pyro leaves one on each parameter that is read, and sets it anew.
         return (remote.numpy_generator, ()) if thing is self._generator else super().reducer_override(thing)

@@ -55,7 +55,9 @@ def call(token: str, argument: bytes, payload: bytes | None = None) -> Outcome:
     return ("missing", None) if caller is None else caller(argument)
 
 
-def unpack(pickled: bytes, dtype: str, driver: tuple[str, int]) -> Caller:
+def unpack(
+    pickled: bytes, dtype: str, validating: bool, of_pyro: dict[str, Any], driver: tuple[str, int]
+) -> Caller:
     """Set this process up for a likelihood, unless it is the `driver` itself, and load that."""
     elsewhere = this_process() != driver
     if elsewhere:
@@ -63,6 +65,7 @@ def unpack(pickled: bytes, dtype: str, driver: tuple[str, int]) -> Caller:
     function = pickle.loads(pickled)
     if elsewhere:
         _reseed()
+        _set_validation(validating, of_pyro)
 
     def caller(argument: bytes) -> Outcome:
         status, result = attempt(function, pickle.loads(argument))
@@ -109,6 +112,15 @@ def _set_default_dtype(name: str) -> None:
 
         torch.set_default_dtype(getattr(torch, name))
         _shelf().dtype = name
+
+
+def _set_validation(validating: bool, of_pyro: dict[str, Any]) -> None:
+    """After the likelihood has loaded, since importing Pyro resets torch's checks."""
+    if "pyro" in sys.modules:
+        settings = sys.modules["pyro"].settings
+        settings.set(**{name: of_pyro[name] for name in of_pyro.keys() & settings.get().keys()})
+    if "torch" in sys.modules:
+        sys.modules["torch"].distributions.Distribution.set_default_validate_args(validating)
 
 
 def _reseed() -> None:

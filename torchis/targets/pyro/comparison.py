@@ -1,9 +1,11 @@
 """A Pyro model's observed sites as a comparison: the outputs are their distributions' parameters."""
 
+import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import suppress
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,72 +15,90 @@ from torchis.core.random import borrowed_torch_generator
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT, Comparison, chunk_rows
 from torchis.targets.entries import in_float64
 from torchis.targets.pyro.first_run import FirstRun
-from torchis.targets.pyro.joint import Message, is_summed, log_joint
+from torchis.targets.pyro.joint import Message, is_summed, log_joint, site_log_prob
 from torchis.targets.pyro.reference import Reference, Values
-from torchis.targets.pyro.runs import is_deterministic
-from torchis.targets.pyro.terms import ROUNDING, Term, Unfit
+from torchis.targets.pyro.runs import is_delta, is_deterministic
+from torchis.targets.pyro.tape import Expression
+from torchis.targets.pyro.terms import ROUNDING, Path, Term, Unfit
 
 # The prior's density over its reference's, in the log, and how much of that may be rounding.
 Ratios = Mapping[str, tuple[float, float]]
 # What a distribution that cannot be built again, or not in batches, may raise.
-_REBUILDING_ERRORS = (
-    Unfit,
-    AssertionError,
-    AttributeError,
-    IndexError,
-    KeyError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
+_REBUILDING_ERRORS = (Unfit, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+# These describe the noise, so any expression may give them. Of the others, a long one is the model itself.
+_SPREADS = {"scale", "scale_tril", "cov_factor", "cov_diag", "df"}
+_FEW_STEPS = 2
+_MOST_LAYOUTS = 256  # That are tried on a stored run.
 
 
 class SiteComparison(Comparison):
     """Scores the observed sites with no run of the model.
 
-    A last output is the log of the prior over its reference, where the two may differ. A site that is only a
-    parameter of observed ones, such as an sd, is a nuisance parameter.
+    A last output is the log of the prior over its reference, where the two may differ. A site that was seen
+    to give only parameters such as an sd is taken for a nuisance parameter, and they are replayed from it.
+    Each run checks those, and the loop's probes check that the site moves no output.
+
+    Attributes:
+        nuisance: The latent axes of each such site.
     """
 
+    nuisance: dict[str, range]
+    _priors: list[Term]  # Of the nuisance sites whose reference may not be their prior.
+    _corrected: set[str]  # The other such sites.
+    _carried: list[int]
+    _width: int
+
     def __init__(self, first: FirstRun, reference: Reference, ratios: Ratios) -> None:
-        lineage, self._reference = first.lineage, reference
-        observed = _observed(first.sites)
-        if any(map(is_summed, first.sites.values())) or any(
-            _varies(first, site) for site in observed.values()
-        ):
-            raise Unfit
-        self._data = [Term(site, lineage) for site in observed.values()]
-        inexact = {name for name, (ratio, rounding) in ratios.items() if abs(ratio) > rounding}
-        inexact |= first.after_hiding | {name for name, site in reference.sites.items() if site.stands_in}
-        self._nuisance, self._priors = self._find_nuisance(first, inexact)
-        self._corrected = inexact - set(self._nuisance)
-        self._width = self._lay_out(bool(lineage.hidden)) + bool(self._corrected)
-        if not self._data or not bool(self._corrected) < self._width <= MOST_OUTPUTS:
-            raise Unfit
-        edges = itertools.accumulate((site.dim for site in reference.sites.values()), initial=0)
-        self._axes = dict(
-            zip(reference.sites, itertools.starmap(slice, itertools.pairwise(edges)), strict=True)
+        tape, sites, self._reference, self._axes = first.tape, reference.sites, reference, reference.axes
+        observed = _observed(first.sites, reference)
+        varying = (
+            [s["value"], s["mask"], s["scale"], getattr(s["fn"], "_mask", 0)] for s in observed.values()
         )
-        own = [axes for name, axes in self._axes.items() if name not in self._nuisance]
-        self.model_axes = tuple(axis for axes in own for axis in range(axes.start, axes.stop))
+        if not observed or any(map(is_summed, first.sites.values())) or tape.freeze(list(varying)).parents:
+            raise Unfit
+        self._data = [Term(site, tape) for site in observed.values()]
+        self._inexact = {name for name, (ratio, rounding) in ratios.items() if abs(ratio) > rounding}
+        self._inexact |= first.after_hiding | {name for name, site in sites.items() if site.stands_in}
+        self._hidden, self._entangled, self._own_terms = bool(tape.hidden), set(tape.hidden), {}
+        for name, site in sites.items():
+            if parents := tape.freeze(first.sites[name]["fn"]).parents | site.parents:
+                self._entangled |= parents | {name}
+            with suppress(*_REBUILDING_ERRORS):
+                self._own_terms[name] = Term(first.sites[name], tape)
         self.stored = (next(key for i in itertools.count() if (key := OUTPUT + "_" * i) not in first.sites),)
 
     @classmethod
-    def of(cls, first: FirstRun, reference: Reference, ratios: Ratios) -> "SiteComparison | None":
-        """The comparison, if it can be had, and gives Pyro's own density of the set-up run for a batch."""
-        try:
-            comparison, point = cls(first, reference, ratios), first.point
-            outputs, _ = comparison._read(first.sites, point, ratios)
-            values = {name: point[name].expand(3, *point[name].shape) for name in comparison._nuisance}
-            scores = comparison._scores(outputs.expand(3, -1), values)
-            sites = [
-                {**site, "fn": in_float64(site["fn"]), "value": in_float64(site["value"])}
-                for site in _observed(first.sites).values()
-            ]
-            total = log_joint(sites) + sum(ratio for ratio, _ in ratios.values())
-        except _REBUILDING_ERRORS:
-            return None
-        return comparison if torch.allclose(scores, total, rtol=ROUNDING, atol=ROUNDING) else None
+    def layouts(cls, first: FirstRun, reference: Reference, ratios: Ratios) -> list["SiteComparison"]:
+        """One that trusts the tape, then one that does not; each if it gives Pyro's density for a batch."""
+        found: dict[int, SiteComparison] = {}
+        with suppress(*_REBUILDING_ERRORS):
+            blank, observed = cls(first, reference, ratios), _observed(first.sites, reference).values()
+            exact = [{**s, "fn": in_float64(s["fn"]), "value": in_float64(s["value"])} for s in observed]
+            total = log_joint(exact) + sum(ratio for ratio, _ in ratios.values())
+            for wary in False, True:
+                with suppress(*_REBUILDING_ERRORS):
+                    layout = blank._laid_out(blank._candidates(wary), wary)
+                    if layout._gives(layout._read(first.sites, first.point, ratios)[0], first.point, total):
+                        found.setdefault(layout._width, layout)
+        return list(found.values())
+
+    def recalled(self, outputs: Tensor, point: Values, value: Tensor) -> Self:
+        """The layout in which one stored run's `outputs` give its `value`. It may be an earlier release's."""
+        for layout in itertools.islice(itertools.chain([self], self._other_layouts()), _MOST_LAYOUTS):
+            with suppress(*_REBUILDING_ERRORS):
+                if outputs.shape == (layout._width,) and layout._gives(outputs, point, value):
+                    return layout
+        return self
+
+    def reached_by(self, sites: Set[str]) -> Self:
+        """With these `nuisance` sites among the model's. Their latent values follow the stored outputs."""
+        carried = [axis for name, axes in self.nuisance.items() if name in sites for axis in axes]
+        if carried == self._carried:
+            return self
+        other = copy.copy(self)
+        other._carried = carried
+        other.model_axes = tuple(sorted({*self.model_axes} - {*self._carried} | {*carried}))
+        return other
 
     def read(
         self, sites: Mapping[str, Message], point: Values, ratios: Ratios
@@ -92,32 +112,31 @@ class SiteComparison(Comparison):
     def outputs(self, history: History) -> Tensor:
         stored = history.derived.get(self.stored[0])
         if stored is None or stored.shape[1:] != (self._width,):
-            return history.latent.new_full((len(history), self._width), torch.nan)
-        return stored
+            stored = history.latent.new_full((len(history), self._width), torch.nan)
+        if not self._carried:
+            return stored
+        return torch.cat([stored, history.latent[:, self._carried] + 0 * stored[:, :1]], 1)
 
     def log_likelihood(self, outputs: Tensor, latent: Tensor) -> Tensor:
         if not len(outputs):
             return outputs.new_empty(0)
-        size = chunk_rows(sum(term.data.numel() for term in self._data))
-        chunks = zip(outputs.split(size), latent.split(size), strict=True)
-        return torch.cat([self._scores(some, self._values(at)) for some, at in chunks])
+        return torch.cat([self._scores(*chunk) for chunk in self._chunks(outputs, latent)])
 
     def pointwise(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
-        if not all(term.elementwise for term in self._data):
-            return None
-        return self._by_datum(lambda term, values: term.log_prob(outputs, values), latent)
+        elementwise = all(term.elementwise for term in self._data)
+        return self._by_datum(Term.log_prob, outputs, latent) if elementwise else None
 
     def replicate(self, outputs: Tensor, latent: Tensor, seed: int) -> Tensor | None:
-        def draw(term: Term, values: Values) -> Tensor:
+        def draw(term: Term, outputs: Tensor, values: Values) -> Tensor:
             distribution = term.distribution(outputs, values)
             batch = term.shape[: len(term.shape) - len(distribution.event_shape)]
             return distribution.expand((len(outputs), *batch)).sample()
 
         with borrowed_torch_generator(seed):
-            return self._by_datum(draw, latent)
+            return self._by_datum(draw, outputs, latent)
 
     def expected(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
-        means = self._by_datum(lambda term, values: term.distribution(outputs, values).mean, latent)
+        means = self._by_datum(lambda term, *rows: term.distribution(*rows).mean, outputs, latent)
         if means is None:
             return None
         present = torch.cat([term.present.flatten() for term in self._data]).to(means.device)
@@ -130,43 +149,62 @@ class SiteComparison(Comparison):
     @property
     def scale(self) -> Tensor | None:
         sds = [sd for term in self._data if (sd := term.known_sds()) is not None]
-        return torch.cat(sds) if sum(map(len, sds)) == self._width else None
+        return torch.cat(sds) if sum(map(len, sds)) == self._width and not self._carried else None
 
-    def _find_nuisance(self, first: FirstRun, inexact: set[str]) -> tuple[list[str], list[Term]]:
-        """The nuisance sites, and the priors of those whose reference may not be their prior."""
-        lineage, sites = first.lineage, self._reference.sites
-        entangled = set(lineage.hidden)
-        for name, site in sites.items():
-            if parents := lineage.parents(first.sites[name]["fn"]) | site.parents:
-                entangled |= parents | {name}
-        for term in self._data:
-            for parameter in term.parameters.values():
-                entangled |= frozenset() if parameter.direct else parameter.parents
-        names, priors = [name for name in sites if name not in entangled], {}
-        for name in inexact.intersection(names):
-            try:
-                priors[name] = Term(first.sites[name], lineage)
-            except _REBUILDING_ERRORS:
-                names.remove(name)
-        names = names[len(names) == len(sites) :]  # Something must be left to emulate.
-        return names, [priors[name] for name in names if name in priors]
+    def _candidates(self, wary: bool) -> set[str]:
+        """The sites that were seen in the data's parameters, and only in those that may be replayed."""
+        # Once a value has left torch, what looks like a constant factor is often the model's output.
+        steps = 0 if wary or self._hidden else _FEW_STEPS
+        seen, bound = set[str](), set(self._entangled)
+        for path, expression in self._expressions():
+            short = len(expression.parents) == 1 and expression.steps <= steps
+            (seen if short or (path[-1] in _SPREADS and not wary) else bound).update(expression.parents)
+        return seen - bound
 
-    def _lay_out(self, hidden: bool) -> int:
-        """Give columns to the parameters that may vary with the model's sites, and count them."""
-        width = 0
-        for term in self._data + self._priors:
+    def _other_layouts(self) -> Iterator[Self]:
+        free = [name for name in self._axes if name not in self._entangled]
+        for count in range(len(free) + 1):
+            for toggled, wary in itertools.product(itertools.combinations(free, count), (False, True)):
+                with suppress(Unfit):
+                    yield self._laid_out(self._candidates(wary) ^ set(toggled), wary)
+
+    def _expressions(self) -> list[tuple[Path, Expression]]:
+        return [(path, one.expression) for term in self._data for path, one in term.parameters.items()]
+
+    def _laid_out(self, candidates: set[str], wary: bool) -> Self:
+        """A copy whose outputs are the parameters that may vary with sites other than the `candidates`."""
+        inexact = set(self._axes) if wary else self._inexact
+        names = [n for n in self._axes if n in candidates and (n in self._own_terms or n not in inexact)]
+        free = set(names[len(names) == len(self._axes) :])  # Something must be left to emulate.
+        while bound := free & {
+            name for _, e in self._expressions() if e.lost or not e.parents <= free for name in e.parents
+        }:
+            free -= bound
+        other, width = copy.copy(self), 0
+        other.nuisance = {name: axes for name, axes in self._axes.items() if name in free}
+        other.model_axes = tuple(axis for name in self._axes if name not in free for axis in self._axes[name])
+        priors = [self._own_terms[name] for name in other.nuisance if name in inexact]
+        other._data, other._priors = copy.deepcopy((self._data, priors))
+        for term in other._data + other._priors:
             for parameter in term.parameters.values():
-                if parameter.direct and parameter.direct.site in self._nuisance:
-                    continue
-                parameter.direct = None
-                if parameter.parents or (hidden and not parameter.is_count):
+                parents, parameter.columns = parameter.expression.parents, None
+                if not parents <= free or (not parents and (wary or self._hidden) and not parameter.is_count):
                     parameter.columns = slice(width, width := width + parameter.value.numel())
-        return width
+        other._corrected, other._carried = inexact - free, []
+        other._width = width + bool(other._corrected)
+        if not width or other._width > MOST_OUTPUTS:
+            raise Unfit
+        return other
+
+    def _gives(self, outputs: Tensor, point: Values, value: Tensor) -> bool:
+        values = {name: point[name].expand(3, *point[name].shape) for name in self.nuisance}
+        scores = self._scores(outputs.expand(3, -1), values)
+        return torch.allclose(scores, value, rtol=ROUNDING, atol=ROUNDING)
 
     def _read(self, sites: Mapping[str, Message], point: Values, ratios: Ratios) -> tuple[Tensor, Tensor]:
-        values = {name: point[name][None] for name in self._nuisance}
+        values = {name: point[name][None] for name in self.nuisance}
         exact = set(ratios) - self._corrected - {term.name for term in self._priors}
-        if set(_observed(sites)) != {term.name for term in self._data}:
+        if set(_observed(sites, self._reference)) != {term.name for term in self._data}:
             raise Unfit
         if any(abs(ratios[name][0]) > ratios[name][1] for name in exact):
             raise Unfit
@@ -179,38 +217,45 @@ class SiteComparison(Comparison):
             raise Unfit
         return outputs, self._scores(outputs[None], values)[0]
 
-    def _values(self, latent: Tensor) -> Values:
+    def _chunks(self, outputs: Tensor, latent: Tensor) -> Iterator[tuple[Tensor, Values]]:
+        """Some rows of outputs at a time, with their nuisance values."""
+        if self._carried:
+            latent = latent.clone()
+            latent[:, self._carried] = outputs[:, self._width :]
         sites, values = self._reference.sites, {}
-        for name in self._nuisance:
-            flat = sites[name].roughly_from_latent(latent[:, self._axes[name]].cpu())
+        for name, axes in self.nuisance.items():
+            flat = sites[name].roughly_from_latent(latent[:, axes.start : axes.stop].cpu())
             values[name] = flat.reshape(len(latent), *sites[name].shape)
-        return values
+        sizes = [one.value.numel() for term in self._data for one in term.parameters.values()]
+        size = chunk_rows(max(sum(term.data.numel() for term in self._data), *sizes))
+        for start in range(0, len(outputs), size):
+            yield outputs[start : start + size], {k: v[start : start + size] for k, v in values.items()}
 
     def _scores(self, outputs: Tensor, values: Values) -> Tensor:
-        total = outputs[:, -1] if self._corrected else outputs.new_zeros(len(outputs))
+        total = outputs[:, self._width - 1] if self._corrected else outputs.new_zeros(len(outputs))
         for term in self._data + self._priors:
             total = total + term.log_prob(outputs, values).reshape(len(outputs), -1).sum(1)
         for term in self._priors:
             total = total - self._reference.sites[term.name].log_references(values).to(total)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _by_datum(self, function: Callable[[Term, Values], Tensor], latent: Tensor) -> Tensor | None:
-        values, columns = self._values(latent), []
-        for term in self._data:
-            try:
-                found = function(term, values).to(latent).expand(len(latent), *term.shape)
-            except NotImplementedError:
-                return None
-            columns.append(found.where(term.present.to(latent.device), torch.nan).reshape(len(latent), -1))
-        return torch.cat(columns, 1)
+    def _by_datum(self, function: Callable[..., Tensor], outputs: Tensor, latent: Tensor) -> Tensor | None:
+        def columns(term: Term, some: Tensor, values: Values) -> Tensor:
+            found = function(term, some, values).to(some).expand(len(some), *term.shape)
+            return found.where(term.present.to(some.device), torch.nan).reshape(len(some), -1)
+
+        try:
+            chunks = self._chunks(outputs, latent)
+            return torch.cat([torch.cat([columns(term, *each) for term in self._data], 1) for each in chunks])
+        except NotImplementedError:
+            return None
 
 
-def _observed(sites: Mapping[str, Message]) -> dict[str, Message]:
-    return {name: site for name, site in sites.items() if site["is_observed"] and not is_deterministic(site)}
-
-
-def _varies(first: FirstRun, site: Any) -> bool:
-    """Whether what is observed, or how much it counts, depends on a latent site."""
-    return bool(
-        first.lineage.parents(site["value"], site["mask"], site["scale"], getattr(site["fn"], "_mask", None))
-    )
+def _observed(sites: Mapping[str, Message], reference: Reference) -> dict[str, Message]:
+    """The sites with a density that is no prior. A reparametrised one is a point mass, which adds nothing."""
+    return {
+        name: site
+        for name, site in sites.items()
+        if not (name in reference.sites or is_deterministic(site) or is_summed(site))
+        and (site_log_prob(site).any() if is_delta(site["fn"]) else site["is_observed"])
+    }

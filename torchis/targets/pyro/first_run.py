@@ -10,7 +10,6 @@ from torch import Tensor
 from torchis.core.random import Random
 from torchis.core.tensors import as_float64
 from torchis.targets.pyro.joint import HOW_TO_SUM, Message, check_summable, check_used, is_summed, log_joint
-from torchis.targets.pyro.lineage import Lineage
 from torchis.targets.pyro.reference import Reference, Site
 from torchis.targets.pyro.runs import Run, is_deterministic, site_shape
 from torchis.targets.pyro.tape import Tape
@@ -26,7 +25,7 @@ class FirstRun(Run):
 
     def __init__(self) -> None:
         super().__init__()
-        self.tape, self.lineage, self._random = Tape(), Lineage(), Random(0)
+        self.tape, self._random = Tape(), Random(0)
         self.after_hiding: set[str] = set()  # Sites whose priors may depend on others unseen.
         self.references: dict[str, Site] = {}
         self._rows: dict[str, Tensor] = {}
@@ -36,13 +35,9 @@ class FirstRun(Run):
         return {name: rows[0] for name, rows in self._rows.items()}
 
     def value(self, site: Message) -> Tensor:
-        if self.lineage.hidden:
-            self.after_hiding.add(site["name"])
-        with self.lineage.paused():
-            return self._referenced(site)
-
-    def _referenced(self, site: Message) -> Tensor:
         name, distribution = site["name"], site["fn"]
+        if self.tape.hidden:
+            self.after_hiding.add(name)
         with self.tape.paused():
             like = _example(distribution).new_zeros(site_shape(site))
         for widened in (True,) if self.tape.escaped else (False, True):
@@ -132,7 +127,6 @@ class FirstRun(Run):
         super()._pyro_post_sample(site)
         if site["name"] in self.latent:
             self.tape.watch(site["name"], site["value"], replayable=not is_summed(site))
-            self.lineage.watch(site["name"], site["value"])
 
 
 def _example(distribution: Any) -> Tensor:

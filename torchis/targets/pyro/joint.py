@@ -86,26 +86,35 @@ def _plates(site: Message) -> dict[int, str]:
 
 
 def site_log_prob(site: Message) -> Tensor:
+    """Missing data and masked latent elements keep their whole prior, which integrates to one."""
+    observed, scale = site["is_observed"], site["scale"]
     try:
-        return _masked(site, site["fn"], site["mask"]) * site["scale"]
+        term = _masked(site, site["fn"], site["mask"], padded=not observed)
     except ValueError as error:  # torch's checks do not know the site's name.
         raise ValueError(f"At the site {site['name']!r}: {error}") from error
+    if observed or (not isinstance(scale, Tensor) and scale == 1):
+        return term * scale
+    if site["name"].endswith("_unobserved") and site["mask"] is not None:  # Pyro's name for `obs_mask`.
+        return term
+    return term + (scale - 1) * _masked(site, site["fn"], site["mask"], padded=False).where(
+        term.isfinite(), 0
+    )
 
 
-def _masked(site: Message, distribution: Any, mask: Tensor | bool | None = None) -> Tensor:
-    """The site's log-density in float64, with the masks at every level of its distribution applied."""
+def _masked(site: Message, distribution: Any, mask: Tensor | bool | None, padded: bool) -> Tensor:
+    """The site's log-density in float64, with the masks at every level applied unless it is `padded`."""
     value = site["value"]
-    if mask is False and not is_summed(site):
+    if mask is False and not (padded and is_summed(site)):
         batch = value.shape[: value.ndim - len(distribution.event_shape)]
         return value.new_zeros(torch.broadcast_shapes(batch, distribution.batch_shape), dtype=torch.float64)
     if isinstance(distribution, pd.MaskedDistribution):
-        term = _masked(site, distribution.base_dist, distribution._mask)
+        term = _masked(site, distribution.base_dist, distribution._mask, padded)
     elif type(distribution).log_prob is td.Independent.log_prob:
-        term = sum_rightmost(_masked(site, distribution.base_dist), distribution.reinterpreted_batch_ndims)
+        term = _masked(site, distribution.base_dist, None, padded)
+        term = sum_rightmost(term, distribution.reinterpreted_batch_ndims)
     else:
         term = observed_log_prob(distribution, value) if site["is_observed"] else distribution.log_prob(value)
-    # A latent element that is masked out is padding. Without its prior, its integral would diverge.
-    return (term.where(mask, 0.0) if isinstance(mask, Tensor) and site["is_observed"] else term).double()
+    return (term.where(mask, 0.0) if isinstance(mask, Tensor) and not padded else term).double()
 
 
 def observed_log_prob(distribution: Any, value: Tensor) -> Tensor:
@@ -124,9 +133,10 @@ def observed_log_prob(distribution: Any, value: Tensor) -> Tensor:
 
 
 def _has_support(distribution: Any) -> bool:
-    """A user's own distribution for data often declares none."""
+    """A user's own distribution for data often declares none. A multinomial's bound is on a sum."""
     try:
         support = distribution.support
     except (AttributeError, NotImplementedError):
         return False
-    return isinstance(support, td.constraints.Constraint) and not td.constraints.is_dependent(support)
+    unusable = td.constraints.is_dependent(support) or isinstance(support, td.constraints.multinomial)
+    return isinstance(support, td.constraints.Constraint) and not unusable

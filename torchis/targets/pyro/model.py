@@ -1,5 +1,6 @@
 """The three reasons to run a model: to set up, to evaluate, and to differentiate."""
 
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -16,10 +17,10 @@ from torchis.core.tensors import as_float64
 from torchis.targets.pyro.bijections import onto
 from torchis.targets.pyro.comparison import Ratios, SiteComparison
 from torchis.targets.pyro.first_run import FirstRun
-from torchis.targets.pyro.joint import BATCH_DIMS, Message, is_summed, log_joint, site_log_prob
-from torchis.targets.pyro.lineage import Lineage
+from torchis.targets.pyro.joint import BATCH_DIMS, is_summed, log_joint, site_log_prob
 from torchis.targets.pyro.reference import Reference, Values
 from torchis.targets.pyro.runs import Evaluation, Run, site_shape
+from torchis.targets.pyro.slopes import CUT_GRADIENTS
 from torchis.targets.pyro.supports import constraint_of, edges, inside, unwrap
 from torchis.targets.pyro.tape import Tape
 
@@ -36,12 +37,17 @@ class Model:
         self._parameters, self._dtype = pyro.get_param_store().get_state(), torch.get_default_dtype()
         first = FirstRun()
         with borrowed_torch_generator(0), torch.no_grad(), first.explaining_errors():
-            self._run(first, first.tape, first.lineage)
-        self.reference, self.differentiable = Reference(first.references), first.tape.differentiable
+            self._run(first, first.tape)
+        self.reference, self.escaped = Reference(first.references), first.tape.escaped
         self._latent = {name: site_shape(first.sites[name]) for name in first.latent}
         self._derived, self.observed = first.derived_shapes(), first.observed()
         with torch.no_grad():
-            self.comparison = SiteComparison.of(first, self.reference, self._weigh(first, first.point)[1])
+            self.layouts = SiteComparison.layouts(first, self.reference, self._weigh(first, first.point)[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        for parameter in self._parameters["params"].values():
+            vars(parameter).pop("unconstrained", None)  # A weak reference, which each reading sets anew.
+        return vars(self)
 
     @torch.no_grad()
     def __call__(self, point: Values) -> tuple[Tensor, dict[str, Tensor]]:
@@ -51,10 +57,9 @@ class Model:
         self._run(run)
         total, ratios = self._weigh(run, exact)
         derived = {k: v for k, v in run.derived().items() if v.shape == self._derived.get(k)}
-        if self.comparison and not total.isnan() and (read := self.comparison.read(run.sites, exact, ratios)):
-            outputs, score = read
-            if score.isfinite() == total.isfinite() and not total.isposinf():
-                return score, derived | {self.comparison.stored[0]: outputs}  # The same sum, all in float64.
+        for layout in () if total.isnan() or total.isposinf() else self.layouts:
+            if (read := layout.read(run.sites, exact, ratios)) and read[1].isfinite() == total.isfinite():
+                return read[1], derived | {layout.stored[0]: read[0]}  # The same sum, all in float64.
         return total, derived
 
     @torch.enable_grad()
@@ -74,10 +79,15 @@ class Model:
             return value
 
         run = Evaluation(self._latent, through_bijection)
-        self._run(run)
-        total = log_joint(run.sites.values()) + sum(jacobians)
-        leaves = [free[name] for name in self.reference.sites]
-        gradients = torch.autograd.grad(total, leaves, materialize_grads=True)
+        try:
+            self._run(run)
+            total = log_joint(run.sites.values()) + sum(jacobians)
+            leaves = [free[name] for name in self.reference.sites]
+            gradients = torch.autograd.grad(total, leaves, materialize_grads=True)
+        except RuntimeError as error:
+            if re.search("requires? grad", str(error)):
+                raise ValueError(CUT_GRADIENTS.format("a latent value")) from error
+            raise
         position, score = (
             torch.cat([as_float64(v, "cpu").flatten() for v in vs]) for vs in (leaves, gradients)
         )
@@ -98,8 +108,8 @@ class Model:
                 ratios[name] = ratio, _DENSITY_ROUNDING * (1 + abs(float(term)))
         return total, ratios
 
-    def _run(self, run: Run, tape: Tape | None = None, lineage: Lineage | None = None) -> None:
-        with self._isolated(), _Summing(tape), run, lineage or nullcontext(), tape or nullcontext():
+    def _run(self, run: Run, tape: Tape | None = None) -> None:
+        with self._isolated(), EnumMessenger(-BATCH_DIMS - 1), run, tape or nullcontext():
             self.function(*self.args, **self.kwargs)
         run.finish()
 
@@ -113,15 +123,3 @@ class Model:
                 yield
             finally:
                 torch.set_default_dtype(dtype)
-
-
-class _Summing(EnumMessenger):
-    """Pyro's enumeration, hidden from the tape, which would take its `.data` for a cut gradient."""
-
-    def __init__(self, tape: Tape | None) -> None:
-        super().__init__(-BATCH_DIMS - 1)
-        self._tape = tape
-
-    def _pyro_post_sample(self, site: Message) -> None:
-        with self._tape.paused() if self._tape else nullcontext():
-            super()._pyro_post_sample(site)

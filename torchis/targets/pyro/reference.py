@@ -4,6 +4,7 @@ The loop's likelihood is the model's joint density over this one. So the referen
 support for the answer to be exact; the closer it is to the prior, the easier the surrogate's work.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -160,6 +161,12 @@ class Reference(Prior):
         dtypes = {name: str(dtype).removeprefix("torch.") for name, dtype in narrow.items()}
         super().__init__(sites, Layout({name: site.shape for name, site in sites.items()}, dtypes))
         self.sites = dict(sites)
+
+    @property
+    def axes(self) -> dict[str, range]:
+        """The latent axes of each site."""
+        edges = itertools.accumulate((site.dim for site in self.sites.values()), initial=0)
+        return dict(zip(self.sites, itertools.starmap(range, itertools.pairwise(edges)), strict=True))
 
     def from_latent(self, latent: Tensor) -> Tensor:
         if not len(latent):

@@ -47,7 +47,7 @@ class Run(Messenger):
                 f"The data of the site {name!r} are of type {type(site['value']).__name__}. "
                 "Convert them with torch.as_tensor."
             )
-        if site_is_subsample(site) or site["is_observed"] or _is_delta(distribution):
+        if site_is_subsample(site) or site["is_observed"] or is_delta(distribution):
             return
         if not isinstance(distribution, td.Distribution):
             raise Refusal(
@@ -117,5 +117,5 @@ def is_deterministic(site: Message) -> bool:
     return bool(site["infer"].get("_deterministic"))
 
 
-def _is_delta(distribution: Any) -> bool:
+def is_delta(distribution: Any) -> bool:
     return isinstance(distribution, td.Distribution) and isinstance(unwrap(distribution)[0], pd.Delta)

@@ -1,5 +1,6 @@
 """Recording how tensors follow from a model's latent sites, so that it can be redone without the model."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,13 +13,17 @@ from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchis.targets.comparison import MOST_OUTPUTS
 from torchis.targets.entries import bare_state, restore
 
 # Past these, an expression is the simulator itself, and replaying it for every draw would be costly.
 _MOST_STEPS = 64
-_MOST_ELEMENTS = 10_000
+_MOST_ELEMENTS = 10_000  # For a prior. A parameter of the data may be as large as the outputs that it spares.
 _LEAVING_TORCH = {"item", "tolist", "numpy", "__array__", "__dlpack__", "__float__", "__int__"}
-_CUTTING_GRADIENTS = _LEAVING_TORCH | {"detach", "tensor", "data"}
+_DECIDING = {"__bool__", "__index__", "__complex__", "__contains__", "is_nonzero", "equal", "allclose"}
+_CHECKERS = ("torch.distributions", "pyro.distributions")  # They branch only to raise.
+# These pass their first argument's values on, and take only a shape or a type from any other.
+_PASSING_ON = {"expand", "expand_as", "broadcast_to", "to", "type_as", "as_tensor", "float", "double"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,9 @@ class Expression:
         function: `None` for a site's own value, whose name is then the argument.
         parents: The sites that it depends on.
         lost: Whether some of that dependence cannot be replayed.
+        depth: The most calls in a row that lead to it.
+        steps: The same, without those that only pass values on.
+        size: The most elements of any tensor on the way.
     """
 
     function: Callable[..., Any] | None
@@ -37,6 +45,8 @@ class Expression:
     parents: frozenset[str]
     lost: bool = False
     depth: int = 0
+    steps: int = 0
+    size: int = 0
 
     def __call__(self, values: Mapping[str, Tensor], known: dict[int, Any] | None = None) -> Any:
         if self.function is None:
@@ -48,10 +58,23 @@ class Expression:
         return known[id(self)]
 
 
-class Recorder(TorchFunctionMode):
-    """While active and not paused, shows every call of a torch function to `_record`."""
+class Tape(TorchFunctionMode):
+    """While active and not paused, gives an `Expression` to every tensor that is computed from a watched one.
 
-    _recording = True
+    It misses whatever bypasses torch's Python functions, so values must confirm what it suggests.
+
+    Attributes:
+        escaped: The sites whose values have left torch, so that any later tensor may depend on them unseen.
+        hidden: Those, and the sites that have decided an `if`.
+        eps: The rounding error of the least precise watched value.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.escaped: set[str] = set()
+        self.hidden: set[str] = set()
+        self._recording, self.eps = True, 0.0
+        self._expressions, self._written = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -61,40 +84,12 @@ class Recorder(TorchFunctionMode):
         finally:
             self._recording = was
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        if self._recording:
-            with (
-                torch._C.DisableTorchFunction()
-            ):  # Another recorder must not take this for the model's doing.
-                self._record(func, args, kwargs or {}, result)
-        return result
-
-    def _record(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
-        raise NotImplementedError
-
-
-class Tape(Recorder):
-    """While active, gives an `Expression` to every tensor that is computed from a watched one.
-
-    Attributes:
-        escaped: The sites whose values have left torch, so that any later tensor may depend on them unseen.
-        differentiable: Whether gradients would have reached every use of the watched values.
-        eps: The rounding error of the least precise watched value.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.escaped: set[str] = set()
-        self.differentiable, self.eps = True, 0.0
-        self._expressions = WeakIdKeyDictionary()
-
     def watch(self, name: str, value: Tensor, *, replayable: bool = True) -> None:
         self._expressions[value] = Expression(None, (name,), {}, frozenset({name}), not replayable)
         if replayable:
             self.eps = max(self.eps, torch.finfo(value.dtype).eps)
 
-    def freeze(self, value: Any) -> Expression:
+    def freeze(self, value: Any, most: int = _MOST_ELEMENTS) -> Expression:
         """The expression for tensors, distributions and transforms. Lost tensors keep today's values."""
         found: list[Expression] = []
 
@@ -102,33 +97,58 @@ class Tape(Recorder):
             if isinstance(item, td.Distribution | td.Transform | td.constraints.Constraint):
                 state = _map(bare_state(item), visit)
                 return Expression(restore, (type(item), state), {}, frozenset())
-            if isinstance(item, Tensor) and (expression := self._expressions.get(item)):
+            if expression := self._expression(item):
                 found.append(expression)
-                return _snapshot(item) if expression.lost else expression
+                return _snapshot(item) if expression.lost or expression.size > most else expression
             return _snapshot(item)
 
         with self.paused():
             frozen = _map(value, visit)
-        return Expression(getitem, ([frozen], 0), {}, _parents(found), any(part.lost for part in found))
+        lost = any(part.lost or part.size > most for part in found)
+        steps = max((part.steps for part in found), default=0)
+        return Expression(getitem, ([frozen], 0), {}, _parents(found), lost, steps=steps)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if self._recording:
+            with torch._C.DisableTorchFunction():
+                if func is torch.broadcast_tensors:
+                    for source, wide in zip(args, result, strict=True):
+                        if wide is not source:
+                            self._record(Tensor.expand, (source, tuple(wide.shape)), {}, wide)
+                else:
+                    self._record(func, args, kwargs or {}, result)
+        return result
+
+    def _expression(self, item: Any) -> Expression | None:
+        if not isinstance(item, Tensor):
+            return None
+        own = self._expressions.get(item)
+        written = self._written.get(item if item._base is None else item._base)
+        if written is None or written[0] is own:
+            return own
+        # Its memory was changed through another view.
+        return Expression(None, (), {}, written[1] | (own.parents if own else frozenset()), lost=True)
 
     def _record(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
+        name = getattr(getattr(function, "__self__", None), "__name__", None) or function.__name__
         found: list[Expression] = []
 
         def visit(item: Any) -> Any:
-            if isinstance(item, Tensor) and (expression := self._expressions.get(item)):
+            if expression := self._expression(item):
                 found.append(expression)
-                return expression
-            return item
+            return expression or item
 
-        arguments = _map((args, kwargs), visit)
+        passing = name in _PASSING_ON and bool(args and self._expression(args[0]))
+        arguments = ((_map(args[0], visit), *args[1:]), kwargs) if passing else _map((args, kwargs), visit)
         if not found:
             return
-        name = getattr(getattr(function, "__self__", None), "__name__", None) or function.__name__
-        self.differentiable &= name not in _CUTTING_GRADIENTS
         parents, depth = _parents(found), 1 + max(part.depth for part in found)
         if name in _LEAVING_TORCH:
             self.escaped |= parents
-        if name.endswith("_") and not name.endswith("__"):
+        if name in _LEAVING_TORCH | _DECIDING and not _called_by_a_check():
+            self.hidden |= parents
+        if in_place := name.endswith("_") and not name.endswith("__"):
             function = getattr(Tensor, name[:-1], None)  # Replaying in place would spoil shared values.
         if name == "__setitem__":
             function, result = None, args[0]
@@ -137,13 +157,18 @@ class Tape(Recorder):
         outputs = {
             i: item for i, item in enumerate(result if several else [result]) if isinstance(item, Tensor)
         }
-        small = outputs and all(output.numel() <= _MOST_ELEMENTS for output in outputs.values())
+        sizes = [output.numel() for output in outputs.values()]
+        small = outputs and (passing or max(sizes) <= MOST_OUTPUTS)
         usable = function and small and depth <= _MOST_STEPS and not any(part.lost for part in found)
         args, kwargs = _map(arguments, _snapshot) if usable else ((), {})
-        call = Expression(function, args, kwargs, parents, depth=depth)
+        steps = (not passing) + max(part.steps for part in found)
+        trail = parents, False, depth, steps, max(sizes + [part.size for part in found])
+        call = Expression(function, args, kwargs, *trail)
         for index, output in outputs.items():
-            part = Expression(getitem, (call, index), {}, parents, depth=depth) if several else call
+            part = Expression(getitem, (call, index), {}, *trail) if several else call
             self._expressions[output] = part if usable else Expression(None, (), {}, parents, lost=True)
+            if (in_place or name == "__setitem__") and output._base is not None:
+                self._written[output._base] = self._expressions[output], parents
 
 
 def _map(value: Any, function: Callable[[Any], Any]) -> Any:
@@ -152,6 +177,13 @@ def _map(value: Any, function: Callable[[Any], Any]) -> Any:
     if type(value) is dict:
         return {key: _map(item, function) for key, item in value.items()}
     return function(value)
+
+
+def _called_by_a_check() -> bool:
+    frame: Any = sys._getframe(1)
+    while frame.f_globals.get("__name__") == __name__:
+        frame = frame.f_back
+    return frame.f_globals.get("__name__", "").startswith((*_CHECKERS, "torchis."))
 
 
 def _snapshot(item: Any) -> Any:

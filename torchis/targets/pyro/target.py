@@ -1,15 +1,21 @@
 """A Pyro model as a target."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from torchis.core.tensors import as_float64
+from torchis.targets.pyro.comparison import SiteComparison
 from torchis.targets.pyro.model import Model
+from torchis.targets.pyro.slopes import CUT_GRADIENTS, Sloped, slope_holds
 from torchis.targets.target import Target
+
+_CHECKED_DRAWS = 2  # The first may be a mode, where a lost slope is zero anyway.
 
 
 class PyroTarget(Target):
@@ -38,6 +44,8 @@ class PyroTarget(Target):
         (['rate'], 1)
     """
 
+    comparison: SiteComparison | None
+
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         if not callable(model):
             raise TypeError(
@@ -45,9 +53,9 @@ class PyroTarget(Target):
                 "Write PyroTarget(model, data), not PyroTarget(model(data))."
             )
         self._model = Model(model, args, kwargs)
-        self.setup_calls = 1
+        self.setup_calls, self._checked_draws = 1, 0
         super().__init__(self._model, self._model.reference)
-        self.comparison = self._model.comparison
+        self.comparison = next(iter(self._model.layouts), None)
 
     def with_options(
         self,
@@ -70,7 +78,18 @@ class PyroTarget(Target):
         level = self.noise if noise is None else noise
         Target.__init__(other, self._model, self.prior, noise=level, on_failure=on_failure or self.on_failure)
         other.periodic = self.periodic if periodic is None else self.prior.periodic_axes(periodic)
-        other.comparison = None if level else self._model.comparison
+        other.comparison = None if level else next(iter(self._model.layouts), None)
+        return other
+
+    def with_comparison(self, comparison: SiteComparison | None) -> Self:
+        """A copy whose calls give the outputs that `comparison` reads. A loop makes one to suit its run."""
+        if comparison is self.comparison:
+            return self
+        other = copy.copy(self)
+        other.comparison = comparison
+        if comparison is not None:
+            other.function = other._model = copy.copy(self._model)
+            other._model.layouts = [comparison]
         return other
 
     @property
@@ -83,17 +102,32 @@ class PyroTarget(Target):
         return {} if self.noise else {f"data {name!r}": data for name, data in self._model.observed.items()}
 
     def unconstrained(self, draws: Any) -> tuple[Tensor, ...]:
-        """Draws in the coordinates of NUTS, `(n, d)`, with the log joint, `(n,)`, and score: one run each."""
-        if not self._model.differentiable:
-            raise ValueError(
-                "The model passes a latent value through `.item()`, `.detach()`, `torch.tensor` or NumPy, so "
-                "its gradients would be wrong. Use a method that needs only log-densities."
-            )
+        """Draws in the coordinates of NUTS, `(n, d)`, with the log joint, `(n,)`, and score: one run each.
+
+        At the first two draws the score is checked against a difference, by a few more runs a site.
+        """
+        if self._model.escaped:
+            raise ValueError(CUT_GRADIENTS.format(f"the site {min(self._model.escaped)!r}"))
         rows = self.layout.rows(draws)
         runs = [self._model.unconstrained(self.layout.split(row)) for row in rows]
+        for row, run in zip(rows.split(1), runs, strict=True):
+            if self._checked_draws < _CHECKED_DRAWS and run[1].isfinite():
+                self._check_slopes(self.prior.to_latent(row), run)
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
     def call(self, points: Tensor) -> Any:
         value, derived = self.function(self.layout.split(points[0].cpu()))
-        unused = self._model.comparison.stored if self._model.comparison and not self.comparison else ()
+        unused = self._model.layouts[0].stored if self._model.layouts and not self.comparison else ()
         return value, {name: values for name, values in derived.items() if name not in unused}
+
+    def _check_slopes(self, latent: Tensor, start: Sloped) -> None:
+        def stepped(axes: range, step: float) -> Sloped:
+            moved = latent.clone()
+            moved[0, axes] += latent.new_tensor([step * (1 + math.sin(axis) / 2) for axis in axes])
+            return self._model.unconstrained(self.layout.split(self.prior.from_latent(moved)[0]))
+
+        if latent.isfinite().all():
+            for name, axes in self._model.reference.axes.items():
+                if not slope_holds(start, partial(stepped, axes)):
+                    raise ValueError(CUT_GRADIENTS.format(f"the site {name!r}"))
+            self._checked_draws += 1

@@ -14,8 +14,9 @@ from torch import distributions as td
 
 from torchis.core.tensors import as_float64
 from torchis.targets.blocks import ends_of
+from torchis.targets.comparison import MOST_OUTPUTS
 from torchis.targets.pyro.joint import Message, observed_log_prob
-from torchis.targets.pyro.lineage import Direct, Lineage
+from torchis.targets.pyro.tape import Expression, Tape
 
 Path = tuple[str, ...]
 # Of each set of arguments a distribution takes one. The matrices are all read as the first.
@@ -31,17 +32,17 @@ class Unfit(Exception):
 
 @dataclass(eq=False)
 class Parameter:
-    """One tensor argument of a distribution. It is an output, a nuisance site's, or else constant.
+    """One tensor argument of a distribution. It is an output, follows from nuisance sites, or is constant.
 
     Attributes:
         value: In the set-up run, in float64, with length one along the axes that it was expanded to.
+        expression: How it was seen to follow from the latent sites.
         columns: Its place among the outputs, if it is one.
     """
 
     value: Tensor
     constraint: Any
-    parents: frozenset[str]
-    direct: Direct | None
+    expression: Expression
     columns: slice | None = None
 
     def freed(self, value: Tensor) -> Tensor:
@@ -76,6 +77,22 @@ class Parameter:
             raise Unfit
         return narrow
 
+    def at(self, outputs: Tensor, nuisance: Mapping[str, Tensor]) -> Tensor:
+        """For rows of outputs and of nuisance values: `(n, *value.shape)`, or `value` if it is constant."""
+        if self.columns is not None:
+            return self.constrained(outputs)
+        if not self.expression.parents:
+            return self.value.to(outputs)
+        values = torch.vmap(self.expression)({name: nuisance[name] for name in self.expression.parents})
+        values = values[(slice(None), *(None,) * (self.value.ndim + 1 - values.ndim))]
+        return values[(slice(None), *map(slice, self.value.shape))].to(outputs)
+
+    def agrees(self, value: Tensor, expected: Tensor) -> bool:
+        """Whether a run's own value is the one that `at` gave."""
+        rounding = ROUNDING * bool(self.expression.parents)
+        floor = rounding * float(expected.abs().max()) if isinstance(self.constraint, _CHOLESKY) else 0.0
+        return _equal(self.narrowed(value), expected, rounding, floor)
+
     @property
     def is_count(self) -> bool:
         return not td.constraints.is_dependent(self.constraint) and self.constraint.is_discrete
@@ -100,11 +117,12 @@ class Term:
         parameters: By the path of argument names that leads to each.
     """
 
-    def __init__(self, site: Message, lineage: Lineage) -> None:
+    def __init__(self, site: Message, tape: Tape) -> None:
         self.name = site["name"]
         base, self._weights = _opened(site)
         self._event = len(base.event_shape)
-        self._recipe, given = _taken_apart(base)
+        with tape:  # Some parameters are worked out only now, from another form of them.
+            self._recipe, given = _taken_apart(base)
         self.shape = torch.broadcast_shapes(
             site["value"].shape,
             site["fn"].batch_shape + site["fn"].event_shape,
@@ -121,11 +139,9 @@ class Term:
             kept = [slice(1) if step == 0 else slice(None) for step in value.stride()[: value.ndim - event]]
             small = as_float64(value[tuple(kept)], "cpu").clone()
             small = small.reshape((1,) * (extra + len(owner.batch_shape) + event - small.ndim) + small.shape)
-            # A matrix may have been worked out only now, from another form of it.
-            sources = [vars(owner).get(f"_unbroadcasted_{path[-1]}"), value]
-            self.parameters[path] = Parameter(
-                small, constraint, lineage.parents(sources), lineage.direct(value)
-            )
+            parameter = self.parameters[path] = Parameter(small, constraint, tape.freeze(None))
+            if not parameter.is_count:  # A count cannot be emulated, so it has to be a constant.
+                parameter.expression = tape.freeze(value, max(value.numel(), MOST_OUTPUTS))
 
     @property
     def elementwise(self) -> bool:
@@ -146,15 +162,12 @@ class Term:
         for path, parameter in self.parameters.items():
             if parameter.columns is not None:
                 outputs[parameter.columns] = parameter.freed(given[path])
-            else:
-                expected = self._value(parameter, outputs[None], nuisance)
-                if not _equal(parameter.narrowed(given[path]), expected, ROUNDING * bool(parameter.direct)):
-                    raise Unfit
+            elif not parameter.agrees(given[path], parameter.at(outputs[None], nuisance)):
+                raise Unfit
 
     def distribution(self, outputs: Tensor, nuisance: Mapping[str, Tensor]) -> Any:
         """With a leading axis for the rows, unless it is constant."""
-        values = {path: self._value(one, outputs, nuisance) for path, one in self.parameters.items()}
-        return self._recipe.built(values)
+        return self._recipe.built({path: one.at(outputs, nuisance) for path, one in self.parameters.items()})
 
     def log_prob(self, outputs: Tensor, nuisance: Mapping[str, Tensor]) -> Tensor:
         """Of each datum, or each vector of them, `(n, ...)`; zero where they are masked."""
@@ -174,21 +187,10 @@ class Term:
         if not issubclass(self._recipe.kind, td.Normal):
             return None
         mean, sd = self.parameters["loc",], self.parameters["scale",]
-        if mean.columns is None or sd.columns is not None or sd.direct is not None:
+        if mean.columns is None or sd.columns is not None or sd.expression.parents:
             return None
         precisions = (self._weights / sd.value.square()).expand(self.shape).sum_to_size(mean.value.shape)
         return precisions.rsqrt().flatten() if (precisions > 0).all() else None
-
-    @staticmethod
-    def _value(parameter: Parameter, outputs: Tensor, nuisance: Mapping[str, Tensor]) -> Tensor:
-        if parameter.columns is not None:
-            return parameter.constrained(outputs)
-        if parameter.direct is None:
-            return parameter.value.to(outputs)
-        values = parameter.direct(nuisance[parameter.direct.site]).to(outputs)
-        return values.reshape(
-            len(values), *(1,) * (parameter.value.ndim + 1 - values.ndim), *values.shape[1:]
-        )
 
 
 @dataclass(frozen=True)
@@ -218,13 +220,13 @@ def _taken_apart(distribution: Any, like: _Recipe | None = None) -> tuple[_Recip
     arguments: dict[str, Any] = {}
     tensors: dict[Path, Tensor] = {}
     for name in _argument_names(distribution) if like is None else like.arguments:
-        value = getattr(distribution, name, ...)
+        value = getattr(distribution, name, vars(distribution).get(f"_{name}", ...))
         if isinstance(value, td.Distribution):
             arguments[name], inner = _taken_apart(value, like and like.arguments[name])
             tensors |= {(name, *path): tensor for path, tensor in inner.items()}
         elif isinstance(value, Tensor) and name in distribution.arg_constraints:
             arguments[name], tensors[name,] = ..., value
-        elif isinstance(value, int | float | None):
+        elif isinstance(value, int | float | tuple | None):
             arguments[name] = value
         else:
             raise Unfit
@@ -260,8 +262,8 @@ def _follow(distribution: Any, path: Path) -> Any:
     return distribution
 
 
-def _equal(first: Tensor, second: Tensor, tolerance: float = 0.0) -> bool:
+def _equal(first: Tensor, second: Tensor, tolerance: float = 0.0, floor: float = 0.0) -> bool:
     try:
-        return torch.allclose(first, second, rtol=tolerance, atol=0, equal_nan=True)
+        return torch.allclose(first, second, rtol=tolerance, atol=floor, equal_nan=True)
     except RuntimeError:  # Their shapes differ.
         return False
