@@ -1,4 +1,4 @@
-"""A Pyro site is a nuisance parameter only where values show it, and a stored run keeps its outputs' layout."""
+"""A Pyro site is a nuisance parameter only where values show it, and a stored run keeps its layout."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor

@@ -323,7 +323,7 @@ def test_a_difference_shows_a_gradient_that_is_cut_by_any_route(cut, first):
     draws = {"a": [first, 0.3], "b": [0.0, 0.1]}
     score = PyroTarget(model, lambda a: a).unconstrained(draws)[2]
     assert score[1].tolist() == pytest.approx([-40.3, -40.1], rel=1e-5)
-    with pytest.raises(ValueError, match="'a'.*gradients would be wrong"):
+    with pytest.raises(ValueError, match=r"'a'.*gradients would be wrong"):
         PyroTarget(model, cut).unconstrained(draws)
 
 

@@ -324,10 +324,13 @@ class AdaptiveLoop(nn.Module):
             raise self.target.failure(evaluations.points[refused])
 
     def _take_in(self, until: int | None = None) -> None:
-        if len(self._record.values) > self._ledger.seen and not self._replaying:
-            if not (self._asleep or self._informed.settled):
-                self._informed = informed(self.target, self._record, self.surrogate is not None)
-                self._asleep = self._informed.target is not self.target  # The parts must begin again.
+        count = len(self._record.values)
+        if not (self._asleep or self._replaying) and count > self._informed.seen:
+            self._informed = informed(self.target, self._record, self.surrogate is not None)
+            if self._informed.target is not self.target:  # The parts must begin again.
+                self._asleep = True
+                self._wake()
+        if self._asleep and count > self._ledger.seen:
             self._wake()
         with Uninterrupted():
             waiting = self._ledger.num_pending

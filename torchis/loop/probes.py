@@ -3,6 +3,7 @@
 Tracing a model only suggests its nuisance parameters. Two calls that differ in those alone show it.
 """
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
@@ -28,19 +29,19 @@ class Informed(NamedTuple):
     Attributes:
         target: The one that was given, unless its comparison must change.
         probes: The latent points whose values the proposal must wait for, `(n, d)`.
-        settled: Whether no later value can change this.
+        seen: How many values this rests on; infinite if no later one can change it.
     """
 
     target: Target
     probes: Tensor
-    settled: bool
+    seen: float
 
 
 def informed(target: Target, record: Record, probing: bool) -> Informed:
     """Probes are wanted only if `probing`, and never of a run whose proposal has chosen points without."""
     probes = torch.empty(0, target.dim, dtype=torch.float64, device="cpu")
     if not _is_pyro(target) or (comparison := target.comparison) is None:
-        return Informed(target, probes, True)
+        return Informed(target, probes, math.inf)
     values, key = record.values.between(0, len(record.values)), comparison.stored[0]
     if known := key in values.derived:
         whole = values.derived[key].isfinite().all(1) & values.log_likelihood.isfinite()
@@ -54,7 +55,8 @@ def informed(target: Target, record: Record, probing: bool) -> Informed:
             comparison = comparison.reached_by(found)
         elif probing and not _has_begun(record):
             probes = found
-    return Informed(target.with_comparison(comparison), probes, known and not len(probes))
+    settled = known and not len(probes)
+    return Informed(target.with_comparison(comparison), probes, math.inf if settled else len(values))
 
 
 def as_stored(target: Any, directory: Any) -> Any:
