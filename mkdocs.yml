@@ -33,6 +33,7 @@ nav:
       - Priors and likelihoods: targets.md
       - Results: results.md
       - Pyro models: pyro.md
+      - PEtab problems: petab.md
       - Cobaya: cobaya.md
       - Executables: programs.md
       - Resuming and reusing runs: resuming.md

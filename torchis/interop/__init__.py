@@ -9,13 +9,15 @@ from torchis.result.extras import require
 if TYPE_CHECKING:
     from torchis.interop.cobaya_sampler import CobayaSampler
     from torchis.interop.cobaya_target import from_cobaya
+    from torchis.interop.petab_target import from_petab
 
-__all__ = ["CobayaSampler", "Program", "from_cobaya"]
+__all__ = ["CobayaSampler", "Program", "from_cobaya", "from_petab"]
 
 # The module of each name that needs an extra, and the packages that it imports.
 _OPTIONAL = {
     "CobayaSampler": ("cobaya_sampler", "cobaya"),
     "from_cobaya": ("cobaya_target", "cobaya"),
+    "from_petab": ("petab_target", "petab", "roadrunner"),
 }
 
 
