@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from cobaya import get_model, mpi
+from cobaya import LoggedError, get_model, mpi
 
 from torchis.interop.cobaya_products import Request, StandIn, ask, frozen, thawed
 from torchis.targets.comparison import MOST_OUTPUTS
 
 PRODUCTS = "theory products"  # Their key among the outputs, which can be no parameter's name.
-_TRIES = 1000  # To find a point with a finite posterior.
+_TRIES = 30  # Calls to find a possible point. Cobaya divides its own limit by the dimension.
 _TURN = threading.RLock()  # Cobaya's components keep the current point in themselves.
 _REMEDY = "Set `outputs: False` to emulate the log-likelihood instead."
 
@@ -164,7 +164,15 @@ class Halves:
             return thawed(products[request], np.array(reals))
 
         for _ in range(2):
-            values, _ = self.model.get_valid_point(_TRIES, ignore_fixed_ref=True, random_state=generator)
+            try:
+                values, _ = self.model.get_valid_point(
+                    _TRIES * self.model.prior.d(), True, random_state=generator
+                )
+            except LoggedError as error:
+                error.add_note(
+                    "Set `stop_at_error: True` to see why calls fail, or give each parameter a `ref`."
+                )
+                raise
             point = dict(zip(self.model.prior.params, values.tolist(), strict=True))
             if not trials:
                 self._likelihoods_with(record, point, strict=True)

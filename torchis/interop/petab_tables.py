@@ -64,12 +64,13 @@ def read_tables(path: str) -> Tables:
 
 def _first(path: str) -> Tables:
     problem = v1.Problem.from_yaml(path)
-    problem.visualization_df, log, records = None, logging.getLogger("petab.v1.lint"), []
-    log.addFilter(records.append)  # Its complaints go to the error, and not to the log.
+    problem.visualization_df, log, records = None, logging.getLogger("petab.v1.lint"), list[Any]()
+    collect: Any = records.append  # Its complaints go to the error, and not to the log.
+    log.addFilter(collect)
     try:
         v1.lint_problem(problem)
     finally:
-        log.removeFilter(records.append)
+        log.removeFilter(collect)
     _check(path, [each.getMessage() for each in records if each.levelno >= logging.ERROR])
     priors, fixed, experiments, measurements = {}, {}, {}, []
     for name, row in _rows(problem.parameter_df).items():

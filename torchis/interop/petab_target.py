@@ -51,7 +51,7 @@ def from_petab(path: str | os.PathLike[str], *, rtol: float = 1e-8, atol: float 
     # A target needs a parameter of the model, even where none reaches the simulation.
     slow = {str(s) for value in changes for s in value.free_symbols} & set(tables.priors) or observed
     nuisance = {name: prior for name, prior in tables.priors.items() if name not in slow}
-    noise, outputs = {}, {}
+    noise, outputs = {}, dict[str, list[Output]]()
     for name, (row, *_) in rows.items():
         each = noise[name] = Observable(name, formulas[name], [*map(symbol, nuisance)], row.family, row.scale)
         size = len(rows[name])
