@@ -95,11 +95,13 @@ LOOPS = {
 }
 # Only these may copy arrays to the host: to call the likelihood, keep the record, or follow a chain of calls.
 ONCE_A_BATCH = (
-    "loop/",
-    "targets/",
+    "loop/fingerprint.py",
+    "loop/ledger.py",
+    "loop/record.py",
+    "core/tensors.py",
+    "targets/blocks.py",  # SciPy's quantiles. A test below keeps them out of the inner loops.
+    "targets/pyro/reference.py",
     "result/",
-    "_tensors.py",
-    "mixture.py",
     "weights/stages.py",
     "proposals/population.py",
 )
@@ -190,6 +192,42 @@ def test_copies_to_the_host_do_not_grow_with_the_inner_work():
     assert 0 < inner(200) == inner(20_000)
     assert emulated("prior") == emulated("adaptive")
     assert solver(50) == solver(300)
+
+
+def centred():
+    mean = pyro.sample("mu", dist.Normal(0.0, 1.0)) * torch.ones(3)
+    pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.ones(3))
+
+
+def with_unknown_sd():
+    mean = pyro.sample("mu", dist.Normal(0.0, 1.0)) ** 3 * torch.ones(3)
+    pyro.sample("y", dist.Normal(mean, pyro.sample("sd", dist.Gamma(2.0, 1.0))).to_event(1), obs=torch.ones(3))
+
+
+def compared(**options):
+    return torchis.ForwardTarget(lambda x: x * [1, 2, 3], [scipy.stats.gamma(2)], **options)
+
+
+@pytest.mark.parametrize(
+    ("target", "on_host"),
+    [
+        (lambda: compared(data=[1.0] * 3, noise=scipy.stats.loguniform(0.1, 1)), set()),
+        (lambda: compared(data=[1.0] * 3, noise=torchis.noise.StudentT(scipy.stats.gamma(2), 4)), set()),
+        (lambda: torchis.PyroTarget(centred), set()),
+        (lambda: compared(log_likelihood=lambda y, _: -y.sum()), {"targets/forward/function.py"}),
+        (lambda: torchis.PyroTarget(with_unknown_sd), {"targets/pyro/comparison.py"}),
+    ],
+)
+def test_emulated_outputs_are_scored_on_the_device_but_where_the_manual_says(target, on_host):
+    with PretendGPU() as gpu:
+        loop = torchis.AdaptiveLoop(target(), proposal=torchis.proposals.FromPrior(), device=gpu.device)
+        history, comparison = loop.run(8).history, loop.target.comparison
+        outputs = comparison.outputs(history)
+        comparison.log_likelihood(outputs, history.latent)  # It may build its tables.
+        gpu.copies.clear()
+        assert comparison.log_likelihood(outputs, history.latent).device == gpu.device
+    assert {line.partition(":")[0] for line in gpu.copies} == on_host
+    assert not gpu.faults
 
 
 def test_a_pyro_model_may_live_on_the_device():

@@ -1,7 +1,7 @@
 """What was asked for and what came back."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -109,17 +109,18 @@ class Evaluations:
 class Derived(Mapping[str, Tensor]):
     """Some `rows` of each of the `columns`, gathered only when one is read, since outputs can be large."""
 
-    def __init__(self, columns: Mapping[str, Tensor], rows: Tensor) -> None:
+    def __init__(self, columns: Mapping[str, Tensor], rows: Tensor | range) -> None:
         self._columns, self._rows = columns, rows
 
     def of_rows(self, rows: Tensor | slice) -> "Derived":
-        return Derived(self._columns, self._rows[rows])
+        own = self._rows
+        if isinstance(own, range) and not isinstance(rows, slice):
+            own = torch.arange(own.start, own.stop, own.step, device=getattr(rows, "device", "cpu"))
+        return Derived(self._columns, own[rows])  # type: ignore[index]
 
     def __getitem__(self, name: str) -> Tensor:
-        column, rows = self._columns[name], self._rows
-        if rows.ndim == 1 and len(rows) and not rows.is_meta and (rows.diff() == 1).all():
-            return column[rows[0] : rows[-1] + 1]
-        return column[rows]
+        rows = self._rows
+        return self._columns[name][slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows]
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -134,7 +135,7 @@ class Derived(Mapping[str, Tensor]):
         return repr(dict(self))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Derived":
-        return Derived(self._columns, self._rows.clone())
+        return Derived(self._columns, self._rows)
 
 
 @dataclass(frozen=True)
@@ -199,11 +200,13 @@ class History:
         return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "History":
-        derived = self.derived
-        if not isinstance(derived, Derived):
-            derived = Derived(derived, torch.arange(len(self), device=self.points.device))
+        derived = self.derived if isinstance(self.derived, Derived) else Derived(self.derived, range(len(self)))
+        whole = False
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.shape == (len(self),):
+            rows = rows.nonzero()[:, 0]  # Once, since counting a mask makes the host wait for a GPU.
+            whole = len(rows) == len(self)
         columns: dict[str, Any] = {name: column[rows] for name, column in self.columns().items()}
-        return replace(self, derived=derived.of_rows(rows), **columns)
+        return replace(self, derived=derived if whole else derived.of_rows(rows), **columns)
 
     @property
     def log_density(self) -> Tensor:
@@ -227,7 +230,7 @@ class History:
         return replace(self, derived=derived, **columns)
 
     def columns(self) -> dict[str, Tensor]:
-        return {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), Tensor)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
 
 def stages_so_far(history: History) -> int:

@@ -317,10 +317,10 @@ class AdaptiveLoop(nn.Module):
 
     def _keep(self, evaluations: Evaluations) -> None:
         refused, comparison = self.target.refused(evaluations), self.target.comparison
-        self._record.keep(
-            storable(self.target, evaluations, refused), comparison.stored if comparison else ()
-        )
-        if refused.any():
+        refusing = bool(refused.any())
+        kept = storable(self.target, evaluations, refused) if refusing else evaluations
+        self._record.keep(kept, comparison.stored if comparison else ())
+        if refusing:
             raise self.target.failure(evaluations.points[refused])
 
     def _take_in(self, until: int | None = None) -> None:

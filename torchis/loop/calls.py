@@ -21,7 +21,7 @@ from torchis.targets import LikelihoodError, Target
 Keep = Callable[[Evaluations], None]
 
 _LOOK_AROUND = 0.5  # Seconds between looks at the size of a cluster.
-_INSTANT = 1e-3  # Seconds. A call that succeeds in less has waited for no program.
+_INSTANT = 0.05  # Seconds. After a call that succeeds in less, waiting for the witness would cost too much.
 _FIRST_GROWTH = 8  # A busy cluster is asked to double, and by at least this, as each step waits in a queue.
 
 
@@ -51,7 +51,7 @@ class Calls:
         started = time.monotonic()
         evaluations = self._target.evaluate(self._backlog.popleft())
         # The simulator was ended, so whatever the call made of that is no value of its point.
-        if time.monotonic() - started > _INSTANT and self._witness.saw_ctrl_c():
+        if self._witness.saw_ctrl_c(time.monotonic() - started > _INSTANT or bool(evaluations.failed.any())):
             raise KeyboardInterrupt
         self._deliver(evaluations)
 

@@ -38,7 +38,7 @@ def read_earlier(target: Target, ledger: Ledger, earlier: Any) -> Evaluations:
 
 def storable(target: Target, evaluations: Evaluations, refused: Tensor) -> Evaluations:
     """All but the `refused` calls, which are made again; unless the user's cheap function is at fault."""
-    return evaluations if _scores_by_function(target) or not refused.any() else evaluations[~refused]
+    return evaluations if _scores_by_function(target) else evaluations[~refused]
 
 
 def rescore(target: Target, values: Values, only_failed: bool = False) -> bool:

@@ -1,7 +1,9 @@
 """A run's record as the parts see it: one row for every point asked for."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from torchis.loop.values import Values
 from torchis.targets.prior import Prior
 
 _EDGE = 8.0  # In prior sds: about where a bounded parameter rounds to its bound.
+_RETURNED = "log_likelihood", "noise", "failed"
 
 
 class Ledger:
@@ -29,8 +32,12 @@ class Ledger:
         self.prior, self.values, self.seen = prior, values, 0
         latent = torch.empty(0, prior.dim, dtype=torch.float64, device=device)
         points = latent.new_empty(0, prior.layout.width)
-        self._rows = History.of(latent, latent.new_empty(0), points=points, stages=())
-        self._numbers = self._rows.stage.clone()  # Of each row's value.
+        # Room is doubled as needed. Histories are views, and only pending rows are ever written to.
+        self._columns = History.of(latent, latent.new_empty(0), points=points).columns()
+        self._numbers = self._columns["stage"].clone()  # Of each row's value.
+        self._size, self._in_order = 0, True  # Whether each row that is back has its own place's value.
+        self._stages: tuple[Stage, ...] = ()
+        self._views: dict[str, History] = {}  # Until a row changes.
         self._first_row: dict[bytes, int] = {}
         self._waiting: dict[bytes, list[int]] = {}
         self._given: list[int] = []
@@ -41,17 +48,25 @@ class Ledger:
 
     @property
     def device(self) -> torch.device:
-        return self._rows.points.device
+        return self._numbers.device
 
     @property
     def history(self) -> History:
-        # Only pending rows are ever written to, so with none of them there is no need for a copy.
-        rows = replace(self._rows, derived=self.values.derived(self._numbers))
-        return rows[~rows.log_likelihood.isnan()] if self._waiting else rows
+        if "history" not in self._views:
+            numbers = range(1, self._size + 1) if self._in_order else self._numbers[: self._size]
+            rows = replace(self._rows, derived=self.values.derived(numbers))
+            if waiting := [row for repeats in self._waiting.values() for row in repeats]:
+                first = self._size - len(waiting)
+                rows = rows[:first] if min(waiting) == first else rows[~rows.log_likelihood.isnan()]
+            self._views["history"] = rows
+        return copy.copy(self._views["history"])
 
     @property
     def pending(self) -> History:
-        return self._rows[self._index([rows[0] for rows in self._waiting.values()])]
+        if "pending" not in self._views:
+            waiting = [rows[0] for rows in self._waiting.values()]
+            self._views["pending"] = self._rows[self._index(waiting)] if waiting else self._first(0)
+        return copy.copy(self._views["pending"])
 
     @property
     def paid(self) -> History:
@@ -88,7 +103,7 @@ class Ledger:
     def value(self, key: bytes) -> float | None:
         """The log-likelihood at a point, if it is known."""
         known = key in self._first_row and key not in self._waiting
-        return float(self._rows.log_likelihood[self._first_row[key]]) if known else None
+        return float(self._columns["log_likelihood"][self._first_row[key]]) if known else None
 
     def open(self, batch: Batch, points: Tensor) -> Proposed:
         """Enter a batch and its `points`, and return it as it is recorded."""
@@ -114,9 +129,11 @@ class Ledger:
             self._given += [self._first_row[key] for key in unknown if key in self._first_row]
         pairs = [(row, i) for i, key in enumerate(told) for row in self._waiting.pop(key, ())]
         rows, sources = self._index([row for row, _ in pairs]), self._index([i for _, i in pairs])
-        for name in "log_likelihood", "noise", "failed":
-            getattr(self._rows, name)[rows] = getattr(new, name)[sources]
+        for name in _RETURNED:
+            self._columns[name][rows] = getattr(new, name)[sources]
         self._numbers[rows] = first + sources
+        self._in_order &= all(row + 1 == first + i for row, i in pairs)
+        self._views = {}
         return True
 
     def restore(self, events: Sequence[Event]) -> None:
@@ -139,6 +156,14 @@ class Ledger:
                     self._restored.update(keys(asked.points[~asked.log_proposal.isnan()]))
                 self._num_restored += len(points)
 
+    @property
+    def _rows(self) -> History:
+        return self._first(self._size)
+
+    def _first(self, n: int) -> History:
+        columns: dict[str, Any] = {name: column[:n] for name, column in self._columns.items()}
+        return History(stages=self._stages, **columns)
+
     def _latent_of(self, points: Tensor, called: Tensor) -> Tensor:
         latent = self.prior.to_latent(points)
         return latent.nan_to_num(0, _EDGE, -_EDGE).where(called[:, None], latent)
@@ -148,11 +173,10 @@ class Ledger:
 
     def _append(self, points: Tensor, batch: Batch) -> History:
         latent, stage = batch.latent, batch.stage
-        stages = self._rows.stages
-        stages = stages if stages[-1:] == (stage,) else (*stages, stage)
+        stages = self._stages = self._stages if self._stages[-1:] == (stage,) else (*self._stages, stage)
         log_prior = self.prior.log_prob(latent)
         possible = log_prior.isfinite() & points.isfinite().all(1)
-        start, fresh, repeats = len(self._rows), [], {}
+        start, fresh, repeats = self._size, [], {}
         for row, (key, allowed) in enumerate(zip(keys(points), possible.tolist(), strict=True), start):
             fresh.append(allowed and key not in self._first_row)
             if fresh[-1]:
@@ -172,12 +196,21 @@ class Ledger:
             stage=torch.full_like(log_prior, len(stages) - 1, dtype=torch.long),
             fresh=torch.tensor(fresh, dtype=torch.bool, device=latent.device),
         )
-        joined = {name: torch.cat([old, getattr(rows, name)]) for name, old in self._rows.columns().items()}
-        self._rows = book = replace(self._rows, stages=stages, **joined)  # type: ignore[arg-type]
-        self._numbers = torch.cat([self._numbers, torch.zeros_like(rows.stage)])
-        for column in book.log_likelihood, book.noise, book.failed, self._numbers:
-            column[list(repeats)] = column[list(repeats.values())]
+        self._size, self._views = start + len(rows), {}
+        self._in_order &= all(fresh)
+        self._columns = {name: _extended(self._columns[name], start, new) for name, new in rows.columns().items()}
+        self._numbers = _extended(self._numbers, start, torch.zeros_like(rows.stage))
+        if repeats:
+            for column in *(self._columns[name] for name in _RETURNED), self._numbers:
+                column[list(repeats)] = column[list(repeats.values())]
         return rows
+
+
+def _extended(column: Tensor, size: int, new: Tensor) -> Tensor:
+    if size + len(new) > len(column):
+        column = torch.cat([column[:size], column.new_zeros(max(size, len(new)), *column.shape[1:])])
+    column[size : size + len(new)] = new
+    return column
 
 
 def keys(points: Tensor) -> list[bytes]:

@@ -64,13 +64,13 @@ class Witness:
             with suppress(OSError):
                 self._process = subprocess.Popen(["cat"], 0, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
-    def saw_ctrl_c(self) -> bool:
-        """Whether one has come since `watch`. Only an echo proves that none is still on its way."""
+    def saw_ctrl_c(self, surely: bool = True) -> bool:
+        """Whether one has come since `watch`. To know `surely` that none is on its way takes an echo."""
         with self._lock:
             if (process := self._process) is None or process.stdin is None or process.stdout is None:
                 return False
             with suppress(OSError):
-                if process.poll() is None and process.stdin.write(b".") and process.stdout.read(1):
+                if process.poll() is None and (not surely or (process.stdin.write(b".") and process.stdout.read(1))):
                     return False
             return process.wait() == -signal.SIGINT
 

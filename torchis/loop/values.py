@@ -35,7 +35,7 @@ class Values:
         derived = {name: column[rows] for name, column in list(self._derived.items())}
         return Evaluations(**{name: column[rows] for name, column in self._columns.items()}, derived=derived)
 
-    def derived(self, numbers: Tensor) -> Derived:
+    def derived(self, numbers: Tensor | range) -> Derived:
         """The derived values with these numbers, `(n,)`; NaN for the number 0."""
         return Derived(self._derived, numbers)
 

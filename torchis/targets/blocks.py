@@ -151,12 +151,13 @@ class Quantiles(Block):
         self.flat, self.log_uniform = any(even), even == [False, True]
 
     def from_latent(self, latent: Tensor) -> Tensor:
-        tail, lower = normal_cdf(-latent.abs()).clamp_min(_TINY), latent < 0
-        below, above = (
-            self._apply(self.ppf, tail.where(lower, 0.5)),
-            self._apply(self.isf, tail.where(~lower, 0.5)),
-        )
-        return self.within_ends(torch.where(lower, below, above))
+        def quantiles(signed: np.ndarray) -> np.ndarray:
+            lower = signed < 0  # A call into SciPy costs more than a batch's numbers, so spare it if possible.
+            below = self.ppf(np.where(lower, -signed, 0.5)) if lower.any() else signed
+            return np.where(lower, below, signed if lower.all() else self.isf(np.where(lower, 0.5, signed)))
+
+        tail = normal_cdf(-latent.abs()).clamp_min(_TINY)
+        return self.within_ends(self._apply(quantiles, torch.where(latent < 0, -tail, tail)))
 
     def to_latent(self, points: Tensor) -> Tensor:
         below, above = self._apply(self.cdf, points), self._apply(self.sf, points)
