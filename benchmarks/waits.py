@@ -1,7 +1,7 @@
 """The README's run, as a GPU would meet it: `python -m benchmarks.waits [--lines 20]`.
 
-It counts the tensor operations but views, and those that would make the host wait for a GPU. It runs on the CPU, where
-a tensor that would have stayed on the host cannot be told from the others, so both counts are upper bounds.
+It counts the tensor operations but views, and those that would make the host wait for a GPU. It runs on the
+CPU, where a tensor that would have stayed on the host is like any other, so both counts are upper bounds.
 """
 
 import argparse

@@ -99,6 +99,8 @@ ONCE_A_BATCH = (
     "loop/ledger.py",
     "loop/record.py",
     "core/tensors.py",
+    "core/mixture.py",
+    "targets/target.py",
     "targets/blocks.py",  # SciPy's quantiles. A test below keeps them out of the inner loops.
     "targets/pyro/reference.py",
     "result/",
@@ -201,7 +203,9 @@ def centred():
 
 def with_unknown_sd():
     mean = pyro.sample("mu", dist.Normal(0.0, 1.0)) ** 3 * torch.ones(3)
-    pyro.sample("y", dist.Normal(mean, pyro.sample("sd", dist.Gamma(2.0, 1.0))).to_event(1), obs=torch.ones(3))
+    pyro.sample(
+        "y", dist.Normal(mean, pyro.sample("sd", dist.Gamma(2.0, 1.0))).to_event(1), obs=torch.ones(3)
+    )
 
 
 def compared(**options):

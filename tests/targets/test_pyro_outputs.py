@@ -234,3 +234,51 @@ def test_a_site_called_output_keeps_its_name():
     target = PyroTarget(lambda: observe(dist.Poisson(pyro.deterministic("output", curve())), COUNTS))
     history = from_prior(target)
     torch.testing.assert_close(target.comparison.outputs(history), history.derived["output"].log())
+
+
+def in_float64(model):
+    torch.set_default_dtype(torch.float64)
+    try:
+        return PyroTarget(model)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def hierarchy():
+    shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+    size = pyro.sample("size", dist.Gamma(2.0, 1 + shares[0]))
+    wide = pyro.sample("wide", dist.StudentT(3.0, size))  # Its reference is a stand-in.
+    observe(dist.Poisson(size * shares[1] * torch.exp(-wide.tanh() * T)), COUNTS)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("model", [hierarchy, MODELS["relative errors"][0], MODELS["unknown covariance"][0]])
+def test_jacobians_equal_differences_of_the_outputs(model, monkeypatch):
+    monkeypatch.setitem(globals(), "T", T.double())
+    runs = []
+    plain = in_float64(lambda: runs.append(1) or model())
+    target = plain.with_options(jacobian="autograd").with_options(on_failure="impossible")
+    history, comparison = from_prior(target, 3), target.comparison
+    assert (len(runs), plain.comparison.jacobians(history)) == (4, None)
+    torch.testing.assert_close(history.log_likelihood, from_prior(plain, 3).log_likelihood)
+    slopes = comparison.jacobians(history)
+    for column, step in enumerate(1e-5 * torch.eye(target.dim).double()[list(comparison.model_axes)]):
+        for latent, found in zip(history.latent, slopes[..., column], strict=True):
+            points = target.prior.from_latent(torch.stack([latent + step, latent - step]))
+            above, below = (plain.evaluate(point).derived["output"][0] for point in points.split(1))
+            torch.testing.assert_close(found, (above - below) / 2e-5, rtol=1e-5, atol=1e-6)
+    assert comparison.jacobians(from_prior(plain, 2)).isnan().all()
+    assert comparison.jacobians(history[:0]).shape == (0, *slopes.shape[1:])
+
+
+@pytest.mark.parametrize(
+    ("model", "jacobian", "cause"),
+    [
+        (sd_first, "autograd", "cannot follow"),
+        (summed_out, "autograd", "has outputs"),
+        (centred, True, "'autograd'"),
+    ],
+)
+def test_a_jacobian_that_cannot_be_had_is_refused_before_any_call(model, jacobian, cause):
+    with pytest.raises(ValueError, match=cause):
+        PyroTarget(model).with_options(jacobian=jacobian)

@@ -116,11 +116,13 @@ class Derived(Mapping[str, Tensor]):
         own = self._rows
         if isinstance(own, range) and not isinstance(rows, slice):
             own = torch.arange(own.start, own.stop, own.step, device=getattr(rows, "device", "cpu"))
-        return Derived(self._columns, own[rows])  # type: ignore[index]
+        return Derived(self._columns, own[rows])  # type: ignore[arg-type]
 
     def __getitem__(self, name: str) -> Tensor:
         rows = self._rows
-        return self._columns[name][slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows]
+        return self._columns[name][
+            slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+        ]
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns
@@ -200,7 +202,9 @@ class History:
         return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "History":
-        derived = self.derived if isinstance(self.derived, Derived) else Derived(self.derived, range(len(self)))
+        derived = (
+            self.derived if isinstance(self.derived, Derived) else Derived(self.derived, range(len(self)))
+        )
         whole = False
         if isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.shape == (len(self),):
             rows = rows.nonzero()[:, 0]  # Once, since counting a mask makes the host wait for a GPU.

@@ -198,7 +198,9 @@ class Ledger:
         )
         self._size, self._views = start + len(rows), {}
         self._in_order &= all(fresh)
-        self._columns = {name: _extended(self._columns[name], start, new) for name, new in rows.columns().items()}
+        self._columns = {
+            name: _extended(self._columns[name], start, new) for name, new in rows.columns().items()
+        }
         self._numbers = _extended(self._numbers, start, torch.zeros_like(rows.stage))
         if repeats:
             for column in *(self._columns[name] for name in _RETURNED), self._numbers:

@@ -70,7 +70,9 @@ class Witness:
             if (process := self._process) is None or process.stdin is None or process.stdout is None:
                 return False
             with suppress(OSError):
-                if process.poll() is None and (not surely or (process.stdin.write(b".") and process.stdout.read(1))):
+                if process.poll() is None and (
+                    not surely or (process.stdin.write(b".") and process.stdout.read(1))
+                ):
                     return False
             return process.wait() == -signal.SIGINT
 

@@ -14,6 +14,7 @@ from torchis.core.history import History
 from torchis.core.random import borrowed_torch_generator
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT, Comparison, chunk_rows
 from torchis.targets.entries import in_float64
+from torchis.targets.forward.jacobians import JACOBIAN, Slopes, check_entries
 from torchis.targets.pyro.first_run import FirstRun
 from torchis.targets.pyro.joint import Message, is_summed, log_joint, site_log_prob
 from torchis.targets.pyro.reference import Reference, Values
@@ -22,7 +23,7 @@ from torchis.targets.pyro.tape import Expression
 from torchis.targets.pyro.terms import ROUNDING, Path, Term, Unfit
 
 # The prior's density over its reference's, in the log, and how much of that may be rounding.
-Ratios = Mapping[str, tuple[float, float]]
+Ratios = Mapping[str, tuple[Tensor, float]]
 # What a distribution that cannot be built again, or not in batches, may raise.
 _REBUILDING_ERRORS = (Unfit, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 # These describe the noise, so any expression may give them. Of the others, a long one is the model itself.
@@ -47,6 +48,7 @@ class SiteComparison(Comparison):
     _corrected: set[str]  # The other such sites.
     _carried: list[int]
     _width: int
+    slopes: Slopes | None = None  # Where the calls give Jacobians.
 
     def __init__(self, first: FirstRun, reference: Reference, ratios: Ratios) -> None:
         tape, sites, self._reference, self._axes = first.tape, reference.sites, reference, reference.axes
@@ -65,7 +67,10 @@ class SiteComparison(Comparison):
                 self._entangled |= parents | {name}
             with suppress(*_REBUILDING_ERRORS):
                 self._own_terms[name] = Term(first.sites[name], tape)
-        self.stored = (next(key for i in itertools.count() if (key := OUTPUT + "_" * i) not in first.sites),)
+        self.stored = tuple(
+            next(key for i in itertools.count() if (key := name + "_" * i) not in first.sites)
+            for name in (OUTPUT, JACOBIAN)
+        )
 
     @classmethod
     def layouts(cls, first: FirstRun, reference: Reference, ratios: Ratios) -> list["SiteComparison"]:
@@ -100,6 +105,12 @@ class SiteComparison(Comparison):
         other.model_axes = tuple(sorted({*self.model_axes} - {*self._carried} | {*carried}))
         return other
 
+    def with_slopes(self) -> Self:
+        check_entries(self._width, self._reference.layout.width)
+        other = copy.copy(self)
+        other.slopes = Slopes(self._reference)
+        return other
+
     def read(
         self, sites: Mapping[str, Message], point: Values, ratios: Ratios
     ) -> tuple[Tensor, Tensor] | None:
@@ -116,6 +127,16 @@ class SiteComparison(Comparison):
         if not self._carried:
             return stored
         return torch.cat([stored, history.latent[:, self._carried] + 0 * stored[:, :1]], 1)
+
+    def jacobians(self, history: History) -> Tensor | None:
+        if self.slopes is None:
+            return None
+        (n, dim), stored = history.latent.shape, history.derived.get(self.stored[1])
+        if stored is None or stored.shape[1] != self._width:
+            stored = history.latent.new_full((n, self._width, history.points.shape[1]), torch.nan)
+        carried = torch.eye(dim, dtype=stored.dtype, device=stored.device)[self._carried].expand(n, -1, -1)
+        slopes = torch.cat([self.slopes.to_latent(stored, history.latent), carried], 1)[..., self.model_axes]
+        return slopes.where(slopes.isfinite().all(2, keepdim=True).all(1, keepdim=True), torch.nan)
 
     def log_likelihood(self, outputs: Tensor, latent: Tensor) -> Tensor:
         if not len(outputs):
@@ -202,7 +223,7 @@ class SiteComparison(Comparison):
         return torch.allclose(scores, value, rtol=ROUNDING, atol=ROUNDING)
 
     def _read(self, sites: Mapping[str, Message], point: Values, ratios: Ratios) -> tuple[Tensor, Tensor]:
-        values = {name: point[name][None] for name in self.nuisance}
+        values = {name: point[name].detach()[None] for name in self.nuisance}
         exact = set(ratios) - self._corrected - {term.name for term in self._priors}
         if set(_observed(sites, self._reference)) != {term.name for term in self._data}:
             raise Unfit
@@ -212,10 +233,10 @@ class SiteComparison(Comparison):
         for term in self._data + self._priors:
             term.read(sites[term.name], values, outputs)
         if self._corrected:
-            outputs[-1] = math.fsum(ratios[name][0] for name in self._corrected)
+            outputs[-1] = sum(ratios[name][0] for name in sorted(self._corrected))
         if not outputs.isfinite().all():
             raise Unfit
-        return outputs, self._scores(outputs[None], values)[0]
+        return outputs, self._scores(outputs.detach()[None], values)[0]
 
     def _chunks(self, outputs: Tensor, latent: Tensor) -> Iterator[tuple[Tensor, Values]]:
         """Some rows of outputs at a time, with their nuisance values."""

@@ -15,7 +15,7 @@ from torchis.targets.pyro.runs import Run, is_deterministic, site_shape
 from torchis.targets.pyro.tape import Tape
 from torchis.targets.returns import Refusal
 
-_OPTIONS = ("noise", "periodic", "on_failure")
+_OPTIONS = ("noise", "periodic", "on_failure", "jacobian")
 # What a tensor with an unexpected dimension leads to.
 _SHAPE_ERRORS = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
 

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -14,6 +15,7 @@ from torch import distributions as td
 
 from torchis.core.random import borrowed_torch_generator
 from torchis.core.tensors import as_float64
+from torchis.targets.autograd import WithJacobian
 from torchis.targets.pyro.bijections import onto
 from torchis.targets.pyro.comparison import Ratios, SiteComparison
 from torchis.targets.pyro.first_run import FirstRun
@@ -53,6 +55,24 @@ class Model:
     def __call__(self, point: Values) -> tuple[Tensor, dict[str, Tensor]]:
         """Log joint minus log reference at one point by site, and the deterministic sites and outputs."""
         exact = {name: as_float64(point[name], "cpu") for name in self.reference.sites}
+        if not self.layouts or self.layouts[0].slopes is None:
+            return self._evaluate(exact)
+        (output, jacobian), found = self.layouts[0].stored, list[Any]()
+
+        def outputs(traced: Values) -> Tensor | None:
+            found.extend(self._evaluate(traced))
+            return found[1].get(output)
+
+        values, slopes = WithJacobian(outputs, vectorized=False)(exact)
+        if values is None:
+            return found[0].detach(), found[1]
+        if isinstance(slopes, str):
+            warnings.warn(
+                f"Autograd gave no Jacobian, so the call counts as a plain one: {slopes}", stacklevel=2
+            )
+        return found[0], found[1] | {output: values} | ({} if isinstance(slopes, str) else {jacobian: slopes})
+
+    def _evaluate(self, exact: Values) -> tuple[Tensor, dict[str, Tensor]]:
         run = Evaluation(self._latent, lambda name, fn: self.reference.sites[name].admit(fn, exact))
         self._run(run)
         total, ratios = self._weigh(run, exact)
@@ -96,7 +116,7 @@ class Model:
     def _weigh(self, run: Run, exact: Values) -> tuple[Tensor, Ratios]:
         """A run's log joint minus log reference, and each site's prior over its reference."""
         # Both densities see the same rounding to float32, so that it cancels, unless it crossed an edge.
-        rounded = {name: as_float64(run.sites[name]["value"], "cpu") for name in exact}
+        rounded = {name: run.sites[name]["value"].cpu().double() for name in exact}
         total, ratios = log_joint(run.sites.values()), {}
         summed = any(map(is_summed, run.sites.values()))
         for name, site in self.reference.sites.items():
@@ -104,8 +124,8 @@ class Model:
             term = term if term.isfinite() else site.log_reference(exact)
             total = total - term
             if not summed:
-                ratio = float(site_log_prob(run.sites[name]).sum().cpu() - term)
-                ratios[name] = ratio, _DENSITY_ROUNDING * (1 + abs(float(term)))
+                ratio = site_log_prob(run.sites[name]).sum().cpu() - term
+                ratios[name] = ratio, _DENSITY_ROUNDING * (1 + abs(float(term.detach())))
         return total, ratios
 
     def _run(self, run: Run, tape: Tape | None = None) -> None:

@@ -116,7 +116,7 @@ class Site(Block):
         """The site's value as the model expects it, once its support has proved to be as recorded."""
         value = values[self.name].to(self.device, self.dtype, copy=True)
         found = edges(distribution, value)
-        size = max((float(values[name].abs().max()) for name in self._edges.parents), default=0.0)
+        size = max((float(values[name].detach().abs().max()) for name in self._edges.parents), default=0.0)
         for end, recorded in zip(found, self._edges(values), strict=True):
             end, recorded = as_float64(end, "cpu"), as_float64(recorded, "cpu")
             close = end.allclose(recorded, self._tolerance, self._tolerance * size, equal_nan=True)

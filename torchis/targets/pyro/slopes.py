@@ -6,7 +6,7 @@ from torch import Tensor
 
 CUT_GRADIENTS = (
     "The model passes {} through something that autograd cannot follow, such as `.item()`, `.detach()`, "
-    "`torch.tensor` or NumPy, so its gradients would be wrong. Use a method that needs only log-densities."
+    "`torch.tensor` or NumPy, so its gradients would be wrong. Use a method that needs only values."
 )
 _FIRST_STEP = 0.05  # In prior sds.
 _MOST_RUNS, _SHRINKING = 6, 30

@@ -45,6 +45,7 @@ class PyroTarget(Target):
     """
 
     comparison: SiteComparison | None
+    jacobian: Literal[False, "autograd"]
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         if not callable(model):
@@ -55,7 +56,8 @@ class PyroTarget(Target):
         self._model = Model(model, args, kwargs)
         self.setup_calls, self._checked_draws = 1, 0
         super().__init__(self._model, self._model.reference)
-        self.comparison = next(iter(self._model.layouts), None)
+        self._layouts, self.jacobian = self._model.layouts, False
+        self.comparison = next(iter(self._layouts), None)
 
     def with_options(
         self,
@@ -63,8 +65,11 @@ class PyroTarget(Target):
         noise: float | Literal["unknown"] | None = None,
         periodic: Sequence[str | int] | None = None,
         on_failure: Literal["raise", "impossible"] | None = None,
+        jacobian: Literal[False, "autograd"] | None = None,
     ) -> Self:
         """A copy with these options of `Target`. Those left out stay as they are. It makes no run.
+
+        With `jacobian="autograd"`, each call also gives the slopes of the outputs, as for a `ForwardTarget`.
 
         Example:
             >>> import pyro, pyro.distributions as dist
@@ -78,19 +83,22 @@ class PyroTarget(Target):
         level = self.noise if noise is None else noise
         Target.__init__(other, self._model, self.prior, noise=level, on_failure=on_failure or self.on_failure)
         other.periodic = self.periodic if periodic is None else self.prior.periodic_axes(periodic)
-        other.comparison = None if level else next(iter(self._model.layouts), None)
-        return other
+        other.jacobian = self.jacobian if jacobian is None else jacobian
+        layouts = [] if level else self._layouts
+        if other.jacobian not in (False, "autograd") or (other.jacobian and not layouts):
+            raise ValueError(
+                f"jacobian is {other.jacobian!r}. It can be 'autograd' for a model that has outputs, which "
+                "takes observed sites from the families of torch or Pyro, and no declared noise."
+            )
+        if other.jacobian and self._model.escaped:
+            raise ValueError(CUT_GRADIENTS.format(f"the site {min(self._model.escaped)!r}"))
+        return other._reading([layout.with_slopes() for layout in layouts] if other.jacobian else layouts)
 
     def with_comparison(self, comparison: SiteComparison | None) -> Self:
         """A copy whose calls give the outputs that `comparison` reads. A loop makes one to suit its run."""
         if comparison is self.comparison:
             return self
-        other = copy.copy(self)
-        other.comparison = comparison
-        if comparison is not None:
-            other.function = other._model = copy.copy(self._model)
-            other._model.layouts = [comparison]
-        return other
+        return copy.copy(self)._reading([comparison] if comparison else [])
 
     @property
     def data(self) -> Tensor | None:
@@ -116,9 +124,12 @@ class PyroTarget(Target):
         return tuple(torch.stack(column).to(rows) for column in zip(*runs, strict=True))
 
     def call(self, points: Tensor) -> Any:
-        value, derived = self.function(self.layout.split(points[0].cpu()))
-        unused = self._model.layouts[0].stored if self._model.layouts and not self.comparison else ()
-        return value, {name: values for name, values in derived.items() if name not in unused}
+        return self.function(self.layout.split(points[0].cpu()))
+
+    def _reading(self, layouts: list[SiteComparison]) -> Self:
+        self.function = self._model = copy.copy(self._model)
+        self._model.layouts, self.comparison = layouts, next(iter(layouts), None)
+        return self
 
     def _check_slopes(self, latent: Tensor, start: Sloped) -> None:
         def stepped(axes: range, step: float) -> Sloped:

@@ -70,7 +70,7 @@ class Parameter:
 
     def narrowed(self, value: Tensor) -> Tensor:
         """Another run's value in the shape of `value`, if it loses nothing by that."""
-        value = as_float64(value, "cpu")
+        value = value.cpu().double()
         value = value.reshape((1,) * (self.value.ndim - value.ndim) + value.shape)
         narrow = value[tuple(slice(length) for length in self.value.shape)]
         if narrow.shape != self.value.shape or not _equal(narrow, value):
