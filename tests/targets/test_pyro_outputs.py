@@ -282,3 +282,16 @@ def test_jacobians_equal_differences_of_the_outputs(model, monkeypatch):
 def test_a_jacobian_that_cannot_be_had_is_refused_before_any_call(model, jacobian, cause):
     with pytest.raises(ValueError, match=cause):
         PyroTarget(model).with_options(jacobian=jacobian)
+
+
+@pytest.mark.parametrize("relative", [0, 1])
+def test_a_long_simulation_in_torch_keeps_its_outputs_and_travels(relative):
+    def model():
+        mean = torch.nn.functional.softplus(curve()[None].mT).T[..., :]
+        for _ in range(12):
+            mean = (mean + T).sqrt() / 2 + 0.1
+        observe(dist.Normal(mean[0], sd() * mean[0] if relative else sd()))
+
+    target = cloudpickle.loads(cloudpickle.dumps(PyroTarget(model)))
+    assert target.comparison.outputs(from_prior(target)).isfinite().all()
+    assert target.comparison.model_axes == (0, 1, 2)[: 2 + relative]

@@ -13,6 +13,8 @@ from torchis.core.units import Unit, without_unit
 
 def read_array(value: Any) -> dict[str, Any]:
     """The `values`, and whichever it has of `kind`, `axes`, `name`, `unit` and `notes`."""
+    if type(value) is np.ndarray and value.dtype == float:  # The usual case, at every call.
+        return {"values": as_array(value), "name": None, "unit": None}
     if hasattr(value, "coords") and hasattr(value, "dims"):
         bare, unit = without_unit(value.data)
         if unit is None and isinstance(note := value.attrs.get("units"), str):

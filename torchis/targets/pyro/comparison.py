@@ -20,15 +20,13 @@ from torchis.targets.pyro.joint import Message, is_summed, log_joint, site_log_p
 from torchis.targets.pyro.reference import Reference, Values
 from torchis.targets.pyro.runs import is_delta, is_deterministic
 from torchis.targets.pyro.tape import Expression
-from torchis.targets.pyro.terms import ROUNDING, Path, Term, Unfit
+from torchis.targets.pyro.terms import ROUNDING, SPREADS, Path, Term, Unfit
 
 # The prior's density over its reference's, in the log, and how much of that may be rounding.
 Ratios = Mapping[str, tuple[Tensor, float]]
 # What a distribution that cannot be built again, or not in batches, may raise.
 _REBUILDING_ERRORS = (Unfit, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
-# These describe the noise, so any expression may give them. Of the others, a long one is the model itself.
-_SPREADS = {"scale", "scale_tril", "cov_factor", "cov_diag", "df"}
-_FEW_STEPS = 2
+_FEW_STEPS = 2  # For a parameter that is no spread. A longer expression is the model itself.
 _MOST_LAYOUTS = 256  # That are tried on a stored run.
 
 
@@ -89,8 +87,14 @@ class SiteComparison(Comparison):
 
     def recalled(self, outputs: Tensor, point: Values, value: Tensor) -> Self:
         """The layout in which one stored run's `outputs` give its `value`. It may be an earlier release's."""
-        for layout in itertools.islice(itertools.chain([self], self._other_layouts()), _MOST_LAYOUTS):
+        free = [name for name in self._axes if name not in self._entangled]
+        subsets = (
+            set(some) for count in range(len(free) + 1) for some in itertools.combinations(free, count)
+        )
+        variants = ((self._candidates(wary) ^ some, wary) for some in subsets for wary in (False, True))
+        for variant in itertools.chain([None], itertools.islice(variants, _MOST_LAYOUTS)):
             with suppress(*_REBUILDING_ERRORS):
+                layout = self._laid_out(*variant) if variant else self
                 if outputs.shape == (layout._width,) and layout._gives(outputs, point, value):
                     return layout
         return self
@@ -179,15 +183,8 @@ class SiteComparison(Comparison):
         seen, bound = set[str](), set(self._entangled)
         for path, expression in self._expressions():
             short = len(expression.parents) == 1 and expression.steps <= steps
-            (seen if short or (path[-1] in _SPREADS and not wary) else bound).update(expression.parents)
+            (seen if short or (path[-1] in SPREADS and not wary) else bound).update(expression.parents)
         return seen - bound
-
-    def _other_layouts(self) -> Iterator[Self]:
-        free = [name for name in self._axes if name not in self._entangled]
-        for count in range(len(free) + 1):
-            for toggled, wary in itertools.product(itertools.combinations(free, count), (False, True)):
-                with suppress(Unfit):
-                    yield self._laid_out(self._candidates(wary) ^ set(toggled), wary)
 
     def _expressions(self) -> list[tuple[Path, Expression]]:
         return [(path, one.expression) for term in self._data for path, one in term.parameters.items()]

@@ -57,6 +57,9 @@ class Expression:
             known[id(self)] = self.function(*args, **kwargs)
         return known[id(self)]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Expression":
+        return self
+
 
 class Tape(TorchFunctionMode):
     """While active and not paused, gives an `Expression` to every tensor that is computed from a watched one.

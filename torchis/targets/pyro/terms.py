@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -23,6 +23,8 @@ Path = tuple[str, ...]
 _MATRICES = ("scale_tril", "covariance_matrix", "precision_matrix")
 _EITHER = (("probs", "logits"), ("gate", "gate_logits"))
 _CHOLESKY, _SIMPLEX = type(td.constraints.lower_cholesky), type(td.constraints.simplex)
+SPREADS = {"scale", "scale_tril", "cov_factor", "cov_diag", "df"}  # They describe the noise.
+_MOST_STEPS = 4  # That any release has replayed for another parameter.
 ROUNDING = 1e-4  # Of a parameter that float32 has computed.
 
 
@@ -141,7 +143,9 @@ class Term:
             small = small.reshape((1,) * (extra + len(owner.batch_shape) + event - small.ndim) + small.shape)
             parameter = self.parameters[path] = Parameter(small, constraint, tape.freeze(None))
             if not parameter.is_count:  # A count cannot be emulated, so it has to be a constant.
-                parameter.expression = tape.freeze(value, max(value.numel(), MOST_OUTPUTS))
+                found = tape.freeze(value, max(value.numel(), MOST_OUTPUTS))
+                kept = path[-1] in SPREADS or found.steps <= _MOST_STEPS
+                parameter.expression = found if kept else replace(found, args=(), lost=True)
 
     @property
     def elementwise(self) -> bool:
