@@ -32,6 +32,7 @@ bench: .venv/.bench .venv/.camb
 	$(BIN)/python -m benchmarks.planets
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.verdicts
+	$(BIN)/python -m benchmarks.findings
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.scaling

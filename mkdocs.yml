@@ -30,8 +30,10 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Forward models: forward-models.md
+      - Error models: errors.md
       - Priors and likelihoods: targets.md
       - Results: results.md
+      - Findings: findings.md
       - Pyro models: pyro.md
       - PEtab problems: petab.md
       - Cobaya: cobaya.md

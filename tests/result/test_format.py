@@ -12,6 +12,7 @@ from torchis import Result
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 FORMAT_2 = Path(__file__).with_name("format_2.npz")
+FORMAT_3 = Path(__file__).with_name("format_3.npz")
 
 
 def test_format_1_opens():
@@ -55,11 +56,24 @@ def test_format_2_opens():
     assert result.plot_fit().axes[1].get_xlabel() == "time"
     assert result.plot_posterior(parameters=["noise"]).axes[0].get_xscale() == "log"
     assert result.to_arviz().log_likelihood["data"].shape == (1, 1000, 2)
+    assert (result.findings, [mode.mass for mode in result.modes]) == ((), [pytest.approx(1)])
+    with pytest.raises(ValueError, match=r"lacks forecasts.*earlier release"):
+        _ = result.forecasts
+
+
+def test_format_3_opens():
+    result = Result.load(FORMAT_3)
+    assert result.names == ["level", "phase", "noise_ar1"]
+    assert [mode.mean[1] > 0 for mode in result.modes] in ([True, False], [False, True])
+    assert "unidentified" in [finding.name for finding in result.findings]
+    assert result.forecasts["data"].band.isnan().tolist() == [[True, True, False]] * 2
+    assert "phase" in result.to_getdist().ranges.periodic
+    assert math.isnan(result.with_prior({"level": (0, 1.5)}).log_evidence)  # It has a constraint.
 
 
 def test_what_is_written_changes_only_with_the_format_number(tmp_path):
-    Result.load(FORMAT_2).save(tmp_path / "again.npz")
-    with np.load(FORMAT_2, allow_pickle=False) as old, np.load(tmp_path / "again.npz") as new:
+    Result.load(FORMAT_3).save(tmp_path / "again.npz")
+    with np.load(FORMAT_3, allow_pickle=False) as old, np.load(tmp_path / "again.npz") as new:
         assert set(new) == set(old)
         assert json.loads(new["header"].item()) == json.loads(old["header"].item())
         for name in set(old) - {"header"}:

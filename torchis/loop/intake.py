@@ -105,6 +105,7 @@ def _outside(ledger: Ledger, rows: Tensor) -> Tensor:
         at_centre = torch.isclose(points, prior.from_latent(centre), rtol=_COARSEST, atol=0)
         fixed = _widths(prior, centre)[0] == 0
         outside[doubtful] = ~(prior.to_latent(points).isfinite().all(1) & at_centre[:, fixed].all(1))
+        outside[doubtful] |= prior.cut is not None and ~prior.cut.allows(points)
     return outside
 
 

@@ -51,12 +51,14 @@ class PriorRecord:
         log_densities: Each factor's, at the `samples` and then at the `evaluated` points, `(n, G)`.
         explored: The range of each column that the run could have reached, `(D, 2)`.
         model_width: How many of the columns are the model's. The rest are nuisance parameters.
+        log_share: The log of the share of the prior that its constraint allows, if it has one.
     """
 
     groups: list[Group]
     log_densities: Tensor
     explored: Tensor
     model_width: int
+    log_share: float | None = None
 
 
 def factors_of(prior: Prior, places: Iterable[int]) -> list[Factor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchis.core.doubt import Doubt
 from torchis.core.tensors import as_float64
-from torchis.result.figures import AS_TEXT, BLUE, add_legend, array, flag, new_figure
+from torchis.result.figures import AS_TEXT, BLUE, RED, add_legend, array, flag, new_figure
 from torchis.result.predictions import Predicted
 
 if TYPE_CHECKING:
@@ -20,7 +20,12 @@ if TYPE_CHECKING:
 _MOST_SERIES = 9  # A table of data with more columns than this is drawn as one series.
 _ACROSS = 3
 _MOST_DOTS = 2000  # More would swell a PDF, so they are drawn as pixels.
-_DECADES = 3.0  # Positive data that span more get a log axis.
+_DECADES = 3.0  # Positive data that span more get a log axis, if their bands are positive too.
+_LONG = 200  # A series of more data gets the whole width of a page.
+_FORECAST = "forecast, mean"
+_MOST_BARS = 60  # With more data, only a shared x breaks their curve.
+_MOST_TICKS = 15
+_HEAVY = 1.2  # An sd over this many times a normal one's with the same band is of heavy tails.
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,13 @@ class _Series:
     model_band: np.ndarray
     band: np.ndarray | None
     sd: np.ndarray | None
+    is_placed: bool  # Whether `x` is more than a count.
+    forecast: "_Series | None" = None
 
 
 def plot_fit(
     sets: Mapping[str, Predicted],
+    forecasts: Mapping[str, Predicted],
     doubts: Sequence[Doubt],
     x: Any,
     data: Any,
@@ -52,13 +60,15 @@ def plot_fit(
         for each in _series(name, _with_data(predicted, _for_set(data, name, "data")), _for_set(x, name, "x"))
     ]
     labels = [labels] if isinstance(labels, str) else labels
-    if labels is not None and len(labels) != len(series):
+    fitted, series = len(series), _with_forecasts(series, sets, forecasts, x)
+    if labels is not None and len(labels) not in (fitted, len(series)):
         names = ", ".join(each.name for each in series)
         raise ValueError(f"`labels` has {len(labels)}, but the panels are {names}. Give one for each.")
-    across = 2 if len(series) == 4 else min(len(series), _ACROSS)
+    long = max(len(each.x) for each in series) > _LONG
+    across = 1 if long and len(series) <= _ACROSS else 2 if len(series) == 4 else min(len(series), _ACROSS)
     down, residuals = math.ceil(len(series) / across), any(each.observed is not None for each in series)
     figure = new_figure(
-        5.0 if across == 1 else 7.0, 0.5 + down * (2.3 + 0.9 * residuals), layout="constrained"
+        5.0 if across == 1 and not long else 7.0, 0.5 + down * (2.3 + 0.9 * residuals), layout="constrained"
     )
     cells = figure.add_gridspec(down * (1 + residuals), across, height_ratios=[3, 1][: 1 + residuals] * down)
     colour = BLUE if colour is None else colour
@@ -66,7 +76,8 @@ def plot_fit(
         row, column = divmod(index, across)
         axes = figure.add_subplot(cells[row * (1 + residuals), column])
         _draw_fit(axes, each, colour)
-        axes.set_ylabel(each.name, **AS_TEXT) if labels is None else axes.set_ylabel(labels[index])
+        named = labels is None or index >= len(labels)
+        axes.set_ylabel(each.name, **AS_TEXT) if named else axes.set_ylabel((labels or [])[index])
         if each.observed is not None:
             axes.tick_params(labelbottom=False)
             axes = figure.add_subplot(cells[2 * row + 1, column], sharex=axes)
@@ -76,10 +87,49 @@ def plot_fit(
             axes.set(xticks=[], xlabel="")
         elif each.x.dtype.kind == "M":
             _tidy_dates(axes)
+        elif each.x.dtype.kind not in "iufm":
+            shown = list(dict.fromkeys(each.x))
+            shown = shown[:: math.ceil(len(shown) / _MOST_TICKS)]
+            slanted: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+            axes.set_xticks(
+                shown, shown, **AS_TEXT, **(slanted if sum(map(len, shown)) * across > 35 else {})
+            )
     figure.align_ylabels()
     flag(figure, doubts)
-    add_legend(figure, 2 if across == 1 else 4)
+    ahead = any(_FORECAST in axes.get_legend_handles_labels()[1] for axes in figure.axes)
+    add_legend(figure, 3 if ahead else 2 if figure.get_figwidth() < 7 else 4)
     return figure
+
+
+def _with_forecasts(
+    series: list[_Series], sets: Mapping[str, Predicted], forecasts: Mapping[str, Predicted], x: Any
+) -> list[_Series]:
+    """Each forecast in the panel that it continues, or else in one of its own."""
+    series, alone = list(series), []
+    for name, forecast in forecasts.items():
+        alike = name in sets and sets[name].mean.shape == forecast.mean.shape
+        own = x.get(name) if isinstance(x, Mapping) else x
+        for each in _series(name, forecast, own if alike or (name not in sets and own is not x) else None):
+            ahead = each.x[np.isfinite(each.mean)]
+            for i, panel in enumerate(series):
+                one_axis = (
+                    panel.is_placed
+                    and each.is_placed
+                    and (x is None or (alike and own is not None) or own is not x)
+                )
+                one_axis &= (panel.x.dtype.kind in "iuf") == (each.x.dtype.kind in "iuf")
+                # Under another key, a forecast continues the only series if it begins after that ends.
+                later = one_axis and len(series) == 1 and name not in sets and panel.x.dtype.kind in "iufM"
+                later = later and each.x.dtype.kind in "iufM" and len(ahead) > 0 and ahead[0] > panel.x[-1]
+                if panel.forecast is None and (later or (panel.name == each.name and (one_axis or alike))):
+                    series[i] = replace(panel, forecast=each)
+                    break
+            else:
+                blank = np.full_like(each.model_band, np.nan)
+                alone += [replace(each, mean=blank[0], model_band=blank, band=None, forecast=each)] * bool(
+                    len(ahead)
+                )
+    return series + (alone if len(alone) <= _MOST_SERIES else [])
 
 
 def _for_set(given: Any, name: str, what: str) -> Any:
@@ -115,7 +165,7 @@ def _series(name: str, predicted: Predicted, x: Any) -> list[_Series]:
     xlabel = "datum" if x is None else "x"
     if x is None and main is not None and shape[main] == places.shape[1] and labels[main][1] is not None:
         xlabel, x = labels[main][0] or "x", labels[main][1]
-    x = np.arange(places.shape[1]) if x is None else x.ravel()
+    is_placed, x = x is not None, np.arange(places.shape[1]) if x is None else x.ravel()
     if x.size not in (places.shape[1], places.size):
         raise ValueError(
             f"`x` has {x.size} values, but {name} has shape {shape}. Give one for each datum of a series, "
@@ -130,35 +180,94 @@ def _series(name: str, predicted: Predicted, x: Any) -> list[_Series]:
         along = x[group] if x.size == places.size else x
         order = np.argsort(along, kind="stable") if along.dtype.kind in "iufM" else np.arange(len(along))
         arrays: dict[str, Any] = {k: None if v is None else v[..., group[order]] for k, v in flat.items()}
-        series.append(_Series(title, xlabel, along[order], **arrays))
+        series.append(_Series(title, xlabel, along[order], **arrays, is_placed=is_placed))
     return series
 
 
 def _draw_fit(axes: "Axes", series: _Series, colour: Any) -> None:
-    known = np.isfinite(series.mean)  # Not at gaps.
-    x, many = series.x[known], len(series.x) > _MOST_DOTS
-    for band, opacity, label in (series.band, 0.18, "new data, 95%"), (series.model_band, 0.45, "model, 95%"):
-        if band is not None:
-            style = {"color": colour, "alpha": opacity, "label": label, "rasterized": many}
-            if len(x) == 1:
-                axes.vlines(x, *band[:, known], linewidth=12, **style)
-            else:
-                axes.fill_between(x, *band[:, known], linewidth=0, **style)
-    axes.plot(x, series.mean[known], color=colour, linewidth=1, label="model, mean", rasterized=many)
-    shown = series.mean[known]
+    parts = [series] if series.forecast is None else [series, series.forecast]
+    joined = _is_a_curve(series if np.isfinite(series.mean).any() else parts[-1])
+    fitted, ahead = _filled_in(series) if joined else (series, series.forecast)
+    _draw_bands(axes, fitted, colour, joined, ("new data, 95%", "model, 95%", "model, mean"))
+    if ahead is not None:
+        _draw_bands(axes, ahead, RED, joined, ("forecast, 95%", None, _FORECAST), apart=True)
+    shown = [each.mean for each in parts]
     if series.observed is not None:
         _draw_dots(axes, series.x, series.observed, label="data")
-        shown = np.concatenate([shown, series.observed[np.isfinite(series.observed)]])
-    if len(shown) and shown.min() > 0 and shown.max() > 10**_DECADES * shown.min():
+        shown.append(series.observed)
+    lows = np.concatenate(
+        [*shown, *((each.model_band if each.band is None else each.band)[0] for each in parts)]
+    )
+    values = np.concatenate(shown)
+    if not (lows <= 0).any() and np.nanmax(values) > 10**_DECADES * np.nanmin(values):
         axes.set_yscale("log")
-        axes.set_ylim(shown.min() / 3, shown.max() * 3)
+        axes.set_ylim(np.nanmin(values) / 3, np.nanmax(values) * 3)
+
+
+def _filled_in(series: _Series) -> tuple[_Series, _Series | None]:
+    """Outputs between the data smooth its curve, and only those beyond them are drawn as a forecast."""
+    ahead, seen = series.forecast, series.x[np.isfinite(series.mean)]
+    if ahead is None or not len(seen) or seen.dtype.kind not in "iufmM":
+        return series, ahead
+    within = (ahead.x >= seen[0]) & (ahead.x <= seen[-1])
+    new = within & ~np.isin(ahead.x, series.x)  # At a gap in the data, a model may return anything.
+    order = np.argsort(np.concatenate([series.x, ahead.x[new]]), kind="stable")
+    arrays: dict[str, Any] = {}
+    for key in "x", "mean", "model_band", "band":
+        if (own := getattr(series, key)) is not None:
+            other = ahead.model_band * np.nan if getattr(ahead, key) is None else getattr(ahead, key)
+            arrays[key] = np.concatenate([own, other[..., new]], -1)[..., order]
+    return replace(series, **arrays), replace(ahead, mean=np.where(within, np.nan, ahead.mean))
+
+
+def _is_a_curve(series: _Series) -> bool:
+    """Data of several kinds, which share an x or take turns, would be joined into a zigzag."""
+    known = np.isfinite(series.mean)
+    x, steps = series.x[known], np.diff(series.mean[known])
+    if len(x) < 2 or x.dtype.kind not in "iufmM":
+        return len(x) > _MOST_BARS
+    if (abs(steps[x[1:] == x[:-1]]) > 1e-6 * np.ptp(series.mean[known])).any():
+        return False
+    return not 4 < len(x) <= _MOST_BARS or bool((steps[1:] * steps[:-1] < 0).mean() <= 0.5)
+
+
+def _draw_bands(
+    axes: "Axes",
+    series: _Series,
+    colour: Any,
+    joined: bool,
+    labels: Sequence[str | None],
+    apart: bool = False,
+) -> None:
+    """A band passes over gaps in the data. Stretches of a forecast stay `apart`."""
+    known, many = np.isfinite(series.mean), len(series.x) > _MOST_DOTS
+    lone = known & ~np.pad(known, 1)[:-2] & ~np.pad(known, 1)[2:] if apart else np.zeros_like(known)
+    bars, curve = (lone, known & ~lone) if joined else (known, np.zeros_like(known))
+    along = np.ones_like(known) if apart else known
+    width = float(np.clip(130 / len(series.x), 0.5, 8))
+    for band, opacity, label in zip((series.band, series.model_band), (0.2, 0.45), labels, strict=False):
+        style: dict[str, Any] = {"color": colour, "alpha": opacity, "label": label, "rasterized": many}
+        if band is not None and bars.any():
+            axes.vlines(series.x[bars], *band[:, bars], linewidth=width, **style)
+        if band is not None and curve.any():
+            at = along & (apart | np.isfinite(band[0]))
+            axes.fill_between(series.x[at], band[0, at], band[1, at], curve[at], linewidth=0, **style)
+    style = {"color": colour, "label": labels[2], "rasterized": many}
+    if bars.any():
+        axes.plot(series.x[bars], series.mean[bars], "_", ms=1.3 * width, **style)
+    if curve.any():
+        axes.plot(series.x[along], series.mean[along], linewidth=0.7 if len(series.x) > _LONG else 1, **style)
 
 
 def _draw_residuals(axes: "Axes", series: _Series, colour: Any) -> None:
     assert series.observed is not None
     residuals = series.observed - series.mean
     if series.sd is not None:
-        residuals = residuals / np.where(series.sd > 0, series.sd, np.nan)
+        sd = series.sd
+        if series.band is not None:  # Heavy tails have an sd that says nothing of their band, or none.
+            like = np.ptp(series.band, axis=0) / (2 * 1.96)
+            sd = like if np.nansum(sd) > _HEAVY * np.nansum(like) > 0 else sd
+        residuals = residuals / np.where(sd > 0, sd, np.nan)
         axes.axhspan(-1.96, 1.96, color=colour, alpha=0.18, linewidth=0)
     axes.axhline(0, color=colour, linewidth=1)
     _draw_dots(axes, series.x, residuals)
@@ -175,7 +284,7 @@ def _tidy_dates(axes: "Axes") -> None:
 
 
 def _draw_dots(axes: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None:
-    size = float(np.clip(25 / math.sqrt(len(x)), 0.6, 3.5))
+    size = float(np.clip(45 / math.sqrt(len(x)), 0.6, 3.5))
     if len(x) > _MOST_DOTS:  # Pale and underneath, or they would hide the model.
         style |= {"color": "0.65", "zorder": 0.5, "rasterized": True}
     style.setdefault("color", "black")

@@ -1,5 +1,7 @@
 """What a result knows of its problem: the target itself while that lives, and numbers once it is saved."""
 
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,21 +18,26 @@ from torchis.result.best_fit import peak
 from torchis.result.emulation import Neighbourhood
 from torchis.result.export import DRAWS
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of
+from torchis.result.findings import ABOUT_THE_PRIOR, Finding, parameter_findings, residual_findings
 from torchis.result.predictions import Predicted, Predictor, Simulated, with_outputs
 from torchis.result.scales import Scales
 from torchis.surrogates import Surrogate
-from torchis.targets import Target
+from torchis.targets import ForwardTarget, Target
 from torchis.targets.comparison import OUTPUT
+from torchis.targets.constraint import share_of
+from torchis.targets.prior import Prior
 
 _STARTING_DRAWS = 1000
 # A saved result keeps new data and pointwise log-likelihoods for as many draws as these allow.
 _LEAST_KEPT, _MOST_KEPT, _NUMBERS_KEPT = 100, 1000, 500_000
 _MOST_SIMULATED = 50_000_000
+_LEAST_SIZE = 50  # Fewer effective draws support no finding.
 _AT_BOUND = 1e-3  # A range that ends this near a bound, for its width, counts as reaching it.
 _NO_OUTPUTS = "its target has no outputs. A ForwardTarget has them, as do most Pyro models"
 _OLD = (
     "it was saved without them, by an earlier release. Reopen the run's directory, or run with `evaluations=`"
 )
+OTHER_CONSTRAINT = "The new prior has another constraint. Run under it, with `evaluations=` this result."
 _CHANGED = "the run's emulators are not saved. Call `with_prior` before saving"
 
 
@@ -56,7 +63,7 @@ class Stored:
     """The numbers that stand in for a run's target.
 
     Attributes:
-        lacks: For each of the fields before it that is `None`, the cause.
+        lacks: For each of the other fields that is `None`, the cause.
         outputs: The keys of the history's derived values that hold the model's outputs.
     """
 
@@ -67,6 +74,8 @@ class Stored:
     kept: Simulated | None = None
     lacks: Mapping[str, str] = field(default_factory=dict)
     outputs: tuple[str, ...] = (OUTPUT,)
+    ahead: Predictions | None = None
+    findings: tuple[Finding, ...] = ()
 
     @property
     def best_fit(self) -> Tensor:
@@ -80,6 +89,15 @@ class Stored:
     def predictions(self) -> Predictions:
         return self._require(self.fit, "predictions", "fit")
 
+    @property
+    def forecasts(self) -> Predictions:
+        return self._require(self.ahead, "forecasts", "ahead")
+
+    def share_under(self, new: list[Factor]) -> tuple[float, float]:
+        """The log of the share that the constraint allows of the prior with these factors, and its error."""
+        untouched = min(new[0].places) >= self.prior.model_width
+        return (self.prior.log_share or 0.0, 0.0) if untouched else (math.nan, math.nan)
+
     def simulate(self, n: int | None, seed: int | None) -> Simulated:
         """The first `n` draws that were saved; by default, all."""
         kept = self._require(self.kept, "new data and pointwise log-likelihoods", "kept")
@@ -91,8 +109,13 @@ class Stored:
     def under(
         self, new: list[Factor], record: PriorRecord, scales: Scales, samples: WeightedSamples
     ) -> "Stored":
-        lacks = {"peak": _CHANGED} | {part: _CHANGED for part in ("fit", "kept") if self.fit is not None}
-        return Stored(scales, record=record, lacks={**self.lacks, **lacks}, outputs=self.outputs)
+        lacks = {"peak": _CHANGED} | {
+            part: _CHANGED for part in ("fit", "kept", "ahead") if self.fit is not None
+        }
+        findings = tuple(finding for finding in self.findings if finding.name not in ABOUT_THE_PRIOR)
+        return Stored(
+            scales, record=record, lacks={**self.lacks, **lacks}, outputs=self.outputs, findings=findings
+        )
 
     @property
     def stored(self) -> "Stored":
@@ -173,11 +196,46 @@ class Live:
         explored = bounds.where((bounds - reach).abs() < _AT_BOUND * reach.diff(), reach)
         model = getattr(self.target, "model_prior", self.target.prior)
         groups = [factor.group for factor in self._factors]
-        return PriorRecord(groups, log_densities(self._factors, points), explored, model.layout.width)
+        densities, cut = log_densities(self._factors, points), self.target.prior.cut
+        return PriorRecord(
+            groups, densities, explored, model.layout.width, None if cut is None else cut.log_mass
+        )
 
     @property
     def predictions(self) -> Predictions:
         return Predictions(self._predictor.sets, self._predictor.doubts)
+
+    @cached_property
+    @torch.no_grad()
+    def forecasts(self) -> Predictions:
+        return Predictions(*self._predictor.forecast())
+
+    @cached_property
+    @torch.no_grad()
+    def findings(self) -> tuple[Finding, ...]:
+        if self.saved is not None and not self.changed and self.saved.ahead is not None:
+            return self.saved.findings
+        if self.samples.ess < _LEAST_SIZE or (self.samples.weights < 0).any():
+            return ()
+        found: list[Finding] = []
+        for check in self._residual_findings, self._parameter_findings:
+            try:
+                found += check()
+            except Lacking:
+                continue
+            except Exception as error:  # The summary must still print.
+                warnings.warn(f"Some of the findings could not be worked out: {error!r}", stacklevel=2)
+        return tuple(found)
+
+    def share_under(self, new: list[Factor]) -> tuple[float, float]:
+        cut, factors = self.target.prior.cut, self._with(new)
+        assert cut is not None
+        if new[0].prior.cut is not None and new[0].prior.cut.constraint is not cut.constraint:
+            raise ValueError(OTHER_CONSTRAINT)
+        blocks = {str(i): factor.prior.blocks[factor.name] for i, factor in enumerate(factors)}
+        order = torch.tensor([k for factor in factors for k in factor.group.columns], device="cpu").argsort()
+        share = share_of(Prior(blocks), lambda points: cut.allows(points[:, order]))
+        return (share.log, share.error) if cut.log_mass == cut.share.log else (0.0, 0.0)
 
     def simulate(self, n: int | None, seed: int | None) -> Simulated:
         n = DRAWS if n is None else n
@@ -190,9 +248,7 @@ class Live:
         self, new: list[Factor], record: PriorRecord, scales: Scales, samples: WeightedSamples
     ) -> "Live":
         """The same run under a prior in which the `new` factors replace those of their columns."""
-        columns = set(new[0].places)
-        factors = [factor for factor in self._factors if columns.isdisjoint(factor.group.columns)] + new
-        return replace(self, samples=samples, changed=(factors, record, scales))
+        return replace(self, samples=samples, changed=(self._with(new), record, scales))
 
     @cached_property
     def stored(self) -> Stored:
@@ -205,6 +261,8 @@ class Live:
             "record": lambda: self.prior,
             "fit": lambda: self.predictions,
             "kept": self._keep,
+            "ahead": lambda: self.forecasts,
+            "findings": lambda: self.findings,
         }
         parts, lacks = {}, {}
         for name, make in makers.items():
@@ -215,6 +273,26 @@ class Live:
                     error.cause if isinstance(error, Lacking) else f"working that out raised {error!r}"
                 )
         return Stored(**parts, lacks=lacks, outputs=self.outputs)
+
+    def _with(self, new: list[Factor]) -> list[Factor]:
+        columns = set(new[0].places)
+        return [factor for factor in self._factors if columns.isdisjoint(factor.group.columns)] + new
+
+    def _residual_findings(self) -> list[Finding]:
+        comparison = self.target.comparison
+        if comparison is None or not comparison.knows_errors:
+            return []
+        predictor = self._predictor
+        if any(each.band is None or each.observed is None for each in predictor.sets.values()):
+            return []
+        terms = self.target.comparison.terms if isinstance(self.target, ForwardTarget) else None
+        arguments = None if terms is None else {key for term in terms for key in term.arguments}
+        return residual_findings(predictor.residuals(), predictor.sets, comparison.grid, arguments)
+
+    def _parameter_findings(self) -> list[Finding]:
+        return parameter_findings(
+            self.samples, self.target.names, self.scales, self._factors, self.target.prior.cut
+        )
 
     def _keep(self) -> Simulated:
         n = min(_NUMBERS_KEPT // self._data_size, _MOST_KEPT)
@@ -251,7 +329,8 @@ class Live:
         )
 
     def _log_prior(self, points: Tensor) -> Tensor:
-        return log_densities(self._factors, points).sum(1)
+        total, cut = log_densities(self._factors, points).sum(1), self.target.prior.cut
+        return total if cut is None else total + cut.log_factor_at(points)
 
     @cached_property
     def _nuisance_columns(self) -> list[int]:

@@ -1,5 +1,6 @@
 """The answer to a run."""
 
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,7 +17,9 @@ from torchis.core.layout import Layout
 from torchis.parts import RunState
 from torchis.result import export, fit_plot, run_plots, sensitivity
 from torchis.result.derived import Derived
-from torchis.result.origin import Lacking, Live, Stored
+from torchis.result.findings import Finding
+from torchis.result.modes import Mode, clusters, modes_of
+from torchis.result.origin import Lacking, Live, Predictions, Stored
 from torchis.result.posterior import Posterior
 from torchis.result.predictions import Predicted
 from torchis.result.scales import Scales
@@ -67,6 +70,8 @@ class Result(Posterior, Estimate):
         """The result of a run that has reached `state` after `calls` calls. A loop makes it."""
         answer = {field.name: getattr(estimate, field.name) for field in fields(Estimate)}
         target, history = state.target, state.history
+        if (cut := target.prior.cut) is not None:
+            answer["log_evidence_error"] = math.hypot(estimate.log_evidence_error, cut.error)
         origin = Live(target, state.surrogate, history, estimate.samples, estimate.evaluated.points)
         return cls(
             **answer,
@@ -107,6 +112,27 @@ class Result(Posterior, Estimate):
             warnings.warn(str(doubt), stacklevel=2)
         return predictions.sets
 
+    @property
+    def forecasts(self) -> dict[str, Predicted]:
+        """As `predictions`, for each array of outputs of which some have no datum. The others are NaN."""
+        forecasts = self.origin.forecasts
+        for doubt in forecasts.doubts:
+            warnings.warn(str(doubt), stacklevel=2)
+        return forecasts.sets
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the fit shows about the model and the data, each with a `name`, a `reason` and a `remedy`."""
+        return self.origin.findings
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        """The separate modes of the posterior, heaviest first, each with its `mass`, `mean` and `sd`."""
+        index = self.mode_index
+        if index is None or len(index) != len(self.samples):
+            index = clusters(self.samples, self.scales)
+        return modes_of(self.samples, index, self.scales)
+
     def draws(self, n: int, seed: int | None = 0) -> Tensor:
         """`n` equally weighted draws, `(n, D)`. One seed gives one answer."""
         return self.samples.draws(n, seed)
@@ -138,7 +164,7 @@ class Result(Posterior, Estimate):
         labels: Sequence[str] | None = None,
         color: Any = None,
     ) -> "Figure":
-        """The data, the 95% bands of the model and of new data, and the residuals: one panel a series.
+        """The data, the 95% bands of the model and of new data, forecasts and residuals: a panel a series.
 
         Args:
             x: Where the data of a series lie, such as their times, or a dict of that for each data set.
@@ -149,9 +175,12 @@ class Result(Posterior, Estimate):
             color: Any matplotlib colour.
         """
         predictions = self.origin.predictions
-        return fit_plot.plot_fit(
-            predictions.sets, (*self.doubts, *predictions.doubts), x, data, labels, xlabel, color
-        )
+        try:
+            forecasts = self.origin.forecasts
+        except Lacking:
+            forecasts = Predictions({}, ())
+        doubts = (*self.doubts, *predictions.doubts, *forecasts.doubts)
+        return fit_plot.plot_fit(predictions.sets, forecasts.sets, doubts, x, data, labels, xlabel, color)
 
     def plot_progress(self) -> "Figure":
         """The evidence and each check as the calls were spent, over the value that each call found."""

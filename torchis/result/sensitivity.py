@@ -14,6 +14,7 @@ from torchis.core.samples import WeightedSamples
 from torchis.core.tensors import log_standard_normal
 from torchis.diagnostics.verdict import heavy_tailed
 from torchis.result.factors import Factor, PriorRecord, factors_of, log_densities, reach_of, read_new_prior
+from torchis.result.origin import OTHER_CONSTRAINT
 from torchis.result.scales import Scales
 from torchis.targets.prior import Prior
 
@@ -42,6 +43,12 @@ def with_prior(result: "Result", given: Any) -> "Result":
     log_ratios = fresh.sum(1) - old.log_densities[:, replaced].sum(1)
     log_ratios = log_ratios.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     samples, shift, error = _tilted(before, log_ratios[: len(before)])
+    log_share = None
+    if old.log_share is not None:
+        log_share, share_error = result.origin.share_under(new)
+        shift, error = shift + old.log_share - log_share, math.hypot(error, share_error)
+    elif prior.cut is not None:
+        raise ValueError(OTHER_CONSTRAINT)
     evaluated = _tilted(result.evaluated, log_ratios[len(before) :])[0]
 
     kept = [group for group in range(len(old.groups)) if group not in replaced]
@@ -55,6 +62,7 @@ def with_prior(result: "Result", given: Any) -> "Result":
         torch.cat([old.log_densities[:, kept], fresh], 1)[rows],
         old.explored.clamp(limits[:, :1], limits[:, 1:]),
         old.model_width,
+        log_share,
     )
     periodic = result.scales.periodic
     same = (bounds == result.scales.bounds).all(1)  # A part of a period does not wrap.
@@ -74,6 +82,7 @@ def with_prior(result: "Result", given: Any) -> "Result":
             "new prior": f"for {changed}, by reweighting: {samples.ess:,.0f} effective draws",
         },
         interval_errors=None,
+        mode_index=result.mode_index if len(samples) else None,
         trace=(),
         origin=result.origin.under(new, record, scales, samples),
     )

@@ -18,12 +18,13 @@ from torchis.core.history import History, Stage
 from torchis.core.layout import Layout
 from torchis.core.samples import WeightedSamples
 from torchis.result.factors import Group, PriorRecord
+from torchis.result.findings import Finding
 from torchis.result.origin import Predictions, Stored
 from torchis.result.predictions import Predicted, Simulated
 from torchis.result.result import Result
 from torchis.result.scales import Scales
 
-_KIND, _FORMAT = "torchis result", 2
+_KIND, _FORMAT = "torchis result", 3
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -81,6 +82,8 @@ def _arrays(result: Result) -> dict[str, Any]:
     tensors |= _origin_tensors(origin)
     if result.interval_errors is not None:
         tensors["interval_errors"] = result.interval_errors
+    if result.mode_index is not None:
+        tensors["mode_index"] = result.mode_index
     for name, samples in ("samples", result.samples), ("evaluated", result.evaluated):
         tensors |= {f"{name}.points": samples.points, f"{name}.weights": samples.weights}
     return {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()} | {
@@ -110,6 +113,7 @@ def _result(header: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         diagnostics=dict(zip(header["diagnostics"], tensors["diagnostics"].tolist(), strict=True)),
         notes=header.get("notes", {}),
         interval_errors=tensors.get("interval_errors"),
+        mode_index=tensors.get("mode_index"),
         num_evaluations=header["num_evaluations"],
         history=History(
             stages=tuple(map(Stage, header["stages"])),
@@ -126,17 +130,21 @@ def _origin_header(origin: Stored) -> dict[str, Any]:
     header: dict[str, Any] = {"lacks": dict(origin.lacks), "outputs": origin.outputs}
     if (record := origin.record) is not None:
         header["prior"] = {"groups": [*map(vars, record.groups)], "model_width": record.model_width}
-    if (fit := origin.fit) is not None:
+        header["prior"]["log_share"] = record.log_share
+    for group, fit in _fits(origin).items():
         sets = {name: [*map(_written_axis, predicted.labels)] for name, predicted in fit.sets.items()}
-        header["predictions"] = {"sets": sets, "doubts": [vars(doubt) for doubt in fit.doubts]}
-    return header
+        header[group] = {"sets": sets, "doubts": [vars(doubt) for doubt in fit.doubts]}
+    return header | {"findings": [vars(finding) for finding in origin.findings]}
+
+
+def _fits(origin: Stored) -> dict[str, Predictions]:
+    return {name: fit for name, fit in (("predictions", origin.fit), ("forecasts", origin.ahead)) if fit}
 
 
 def _origin_tensors(origin: Stored) -> dict[str, Tensor]:
     groups: dict[str, Any] = {"scales": origin.scales, "prior": origin.record, "simulated": origin.kept}
-    groups |= {
-        f"predictions.{i}": each for i, each in enumerate(origin.fit.sets.values() if origin.fit else ())
-    }
+    for name, fit in _fits(origin).items():
+        groups |= {f"{name}.{i}": each for i, each in enumerate(fit.sets.values())}
     entries = {f"{group}.{k}": v for group, part in groups.items() if part for k, v in vars(part).items()}
     return {name: v for name, v in (entries | {"best_fit": origin.peak}).items() if isinstance(v, Tensor)}
 
@@ -146,19 +154,30 @@ def _origin(header: dict[str, Any], tensors: dict[str, Tensor]) -> Stored:
         arrays = {f.name: tensors.get(f"{group}.{f.name}") for f in fields(kind) if f.name not in others}
         return kind(**arrays, **others) if any(each is not None for each in arrays.values()) else None
 
-    record = fit = None
-    if prior := header.get("prior"):
-        groups = [Group(**group) for group in prior["groups"]]
-        record = read(PriorRecord, "prior", groups=groups, model_width=prior["model_width"])
-    if named := header.get("predictions"):
+    def fit(group: str) -> Predictions | None:
+        if group not in header:
+            return None
         sets = {
-            name: read(Predicted, f"predictions.{i}", labels=tuple(map(_read_axis, axes)))
-            for i, (name, axes) in enumerate(named["sets"].items())
+            name: read(Predicted, f"{group}.{i}", labels=tuple(map(_read_axis, axes)))
+            for i, (name, axes) in enumerate(header[group]["sets"].items())
         }
-        fit = Predictions(sets, tuple(Doubt(**doubt) for doubt in named["doubts"]))
-    scales, kept = read(Scales, "scales"), read(Simulated, "simulated")
-    outputs = tuple(header.get("outputs", Stored.outputs))
-    return Stored(scales, tensors.get("best_fit"), record, fit, kept, header.get("lacks", {}), outputs)
+        return Predictions(sets, tuple(Doubt(**doubt) for doubt in header[group]["doubts"]))
+
+    record = None
+    if prior := header.get("prior"):
+        others = {"model_width": prior["model_width"], "log_share": prior.get("log_share")}
+        record = read(PriorRecord, "prior", groups=[Group(**group) for group in prior["groups"]], **others)
+    return Stored(
+        scales=read(Scales, "scales"),
+        peak=tensors.get("best_fit"),
+        record=record,
+        fit=fit("predictions"),
+        kept=read(Simulated, "simulated"),
+        lacks=header.get("lacks", {}),
+        outputs=tuple(header.get("outputs", Stored.outputs)),
+        ahead=fit("forecasts"),
+        findings=tuple(Finding(**finding) for finding in header.get("findings", ())),
+    )
 
 
 def _written_axis(axis: tuple[str | None, np.ndarray | None]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%")
 ERROR_COLUMNS = ("2.5% error", "97.5% error")
+_MOST_MODES, _LEAST_MASS = 5, 0.001  # Of the modes that are shown.
+_FINDINGS = "about the model and the data, not the computation"
 
 
 def statistics(samples: WeightedSamples) -> Tensor:
@@ -57,6 +60,21 @@ def _rows(posterior: "Posterior") -> list[list[str]]:
     return rows
 
 
+def _mode_rows(posterior: "Posterior") -> list[list[str]]:
+    """A column for each of the heaviest modes; nothing if there is only one."""
+    modes = [mode for mode in getattr(posterior, "modes", ()) if mode.mass >= _LEAST_MASS]
+    if len(modes) < 2:
+        return []
+    heading, modes = "mode" if len(modes) <= _MOST_MODES else f"mode, of {len(modes)}", modes[:_MOST_MODES]
+    rows = [[heading, *(str(i + 1) for i in range(len(modes)))], ["mass", *(f"{m.mass:.1%}" for m in modes)]]
+    for column, name in enumerate(posterior.names):
+        pairs = [(float(mode.mean[column]), float(mode.sd[column])) for mode in modes]
+        if any(sd for _, sd in pairs):
+            cells = [f"{_rounded(mean, 10 * sd)} ± {_rounded(sd, 10 * sd)}" for mean, sd in pairs]
+            rows.append([" ".join(name.split()), *cells])
+    return rows
+
+
 def _verdict(posterior: "Posterior") -> tuple[dict[str, str], list[Doubt]]:
     """The lines under the table, and every doubt."""
     derived = posterior.derived
@@ -77,19 +95,39 @@ def with_error(value: float, error: float) -> str:
 
 def as_lines(facts: Mapping[str, str], doubts: Sequence[Doubt]) -> list[str]:
     lines = [f"{name:<13} {' '.join(value.splitlines())}" for name, value in facts.items()]
-    return lines + [textwrap.fill(f"- {doubt}", 100, subsequent_indent="  ") for doubt in doubts]
+    for doubt in doubts:
+        # Code is kept on one line, to be pasted.
+        text = re.sub(r"`[^`]*\([^`]*`", lambda code: code[0].replace(" ", "\0"), f"- {doubt}")
+        lines.append(
+            textwrap.fill(
+                text, 100, subsequent_indent="  ", break_long_words="\0" not in text, break_on_hyphens=False
+            ).replace("\0", " ")
+        )
+    return lines
 
 
 def as_text(posterior: "Posterior") -> str:
-    rows = _rows(posterior)
-    widths = [max(map(_printed_width, column)) for column in zip(*rows, strict=True)]
     lines = [
+        line for rows in (_rows(posterior), _mode_rows(posterior)) if rows for line in (*_aligned(rows), "")
+    ]
+    findings = getattr(posterior, "findings", ())
+    return "\n".join(
+        [
+            *lines,
+            *as_lines(*_verdict(posterior)),
+            *as_lines({"findings": _FINDINGS} if findings else {}, findings),
+        ]
+    )
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(_printed_width, column)) for column in zip(*rows, strict=True)]
+    return [
         "  ".join(
             [name + " " * (widths[0] - _printed_width(name)), *map(str.rjust, numbers, widths[1:])]
         ).rstrip()
         for name, *numbers in rows
     ]
-    return "\n".join([*lines, "", *as_lines(*_verdict(posterior))])
 
 
 def as_html(posterior: "Posterior") -> str:
@@ -99,16 +137,18 @@ def as_html(posterior: "Posterior") -> str:
     def body(rows: Iterable[Sequence[str]]) -> str:
         return "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
 
-    heading, *rows = _rows(posterior)
-    facts, doubts = _verdict(posterior)
+    def headed(rows: list[list[str]]) -> str:
+        return f"<table><thead><tr>{tags('th', rows[0])}</tr></thead><tbody>{body(rows[1:])}</tbody></table>"
+
+    def listed(facts: Mapping[str, str], items: Sequence[Doubt]) -> str:
+        return f"<table><tbody>{body(facts.items())}</tbody></table><ul>{tags('li', items)}</ul>"
+
+    parts = [headed(rows) for rows in (_rows(posterior), _mode_rows(posterior)) if rows]
+    parts.append(listed(*_verdict(posterior)))
+    if findings := getattr(posterior, "findings", ()):
+        parts.append(listed({"findings": _FINDINGS}, findings))
     # The classes keep MathJax from typesetting names that hold dollar signs.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<table><thead><tr>{tags('th', heading)}</tr></thead>"
-        f"<tbody>{body(rows)}</tbody></table>"
-        f"<table><tbody>{body(facts.items())}</tbody></table>"
-        f"<ul>{tags('li', doubts)}</ul></div>"
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _printed_width(text: str) -> int:

@@ -24,11 +24,13 @@ class Comparison(ABC):
 
     Attributes:
         model_axes: The latent axes that reach the model. The others are nuisance parameters.
+        knows_errors: Whether it may be able to `replicate` the data.
         stored: The keys of the derived values that hold the outputs, which are none of the user's own.
     """
 
     model_axes: tuple[int, ...]
     stored: tuple[str, ...] = (OUTPUT,)
+    knows_errors = True
 
     @abstractmethod
     def outputs(self, history: History) -> Tensor:

@@ -14,6 +14,7 @@ from torch import distributions as td
 from torchis.core.layout import Layout
 from torchis.core.tensors import as_float64
 from torchis.targets.blocks import Bijected, Block, Fixed, Uniform
+from torchis.targets.constraint import Cut
 from torchis.targets.entries import open_sides, read_entry, read_range
 
 _SAFE_DEPTH = 6.0
@@ -22,8 +23,12 @@ _SAFE_DEPTH = 6.0
 class Prior:
     """Named blocks side by side, with the maps between the latent space and the user's parameters."""
 
-    def __init__(self, blocks: Mapping[str, Block], layout: Layout | None = None) -> None:
-        self.blocks = dict(blocks)
+    cut: Cut | None = None  # A constraint on the first parameters, outside which the density is zero.
+
+    def __init__(
+        self, blocks: Mapping[str, Block], layout: Layout | None = None, cut: Cut | None = None
+    ) -> None:
+        self.blocks, self.cut = dict(blocks), cut
         self.layout = layout or Layout({name: block.shape for name, block in blocks.items()})
         self.dim = sum(block.dim for block in blocks.values())
 
@@ -37,7 +42,7 @@ class Prior:
         ):
             raise ValueError(f"A model's parameter and a nuisance one are both {min(shared)!r}. Rename one.")
         later = {name + "'" * (name in self.blocks): block for name, block in other.blocks.items()}
-        return Prior(self.blocks | later, Layout(self.layout.shapes | other.layout.shapes))
+        return Prior(self.blocks | later, Layout(self.layout.shapes | other.layout.shapes), self.cut)
 
     def renamed(self, names: Sequence[str]) -> "Prior":
         """The same prior with a new name for each entry."""
@@ -64,12 +69,13 @@ class Prior:
         return torch.cat([self.blocks[name].to_latent(points[:, at]) for name, at in self.columns.items()], 1)
 
     def log_densities(self, points: Tensor) -> dict[str, Tensor]:
-        """Each block's log-density in the user's parameters, `(n,)`, at `(n, D)`. They sum to the prior's."""
+        """Each block's log-density in the user's parameters, `(n,)`, at `(n, D)`. They ignore any `cut`."""
         return {name: self.blocks[name].log_density(points[:, at]) for name, at in self.columns.items()}
 
     def log_density(self, points: Tensor) -> Tensor:
         """The log-density in the user's parameters, from `(n, D)` to `(n,)`; `-inf` outside the support."""
-        return torch.stack(list(self.log_densities(points).values())).sum(0)
+        total = torch.stack(list(self.log_densities(points).values())).sum(0)
+        return total if self.cut is None else total + self.cut.log_factor_at(points)
 
     @property
     def columns(self) -> dict[str, slice]:
@@ -89,8 +95,9 @@ class Prior:
         return [block.log_uniform for block in self.blocks.values() for _ in range(math.prod(block.shape))]
 
     def log_prob(self, latent: Tensor) -> Tensor:
-        """The prior's log-density in the latent space, `(n,)`."""
-        return torch.stack([block.log_prob(part) for block, part in self._split(latent)]).sum(0)
+        """The prior's log-density in the latent space, `(n,)`; `-inf` outside any constraint."""
+        total = torch.stack([block.log_prob(part) for block, part in self._split(latent)]).sum(0)
+        return total if self.cut is None else total + self.cut.log_factor(latent)
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:
         """As `from_latent`, to about ten digits, by smooth tables on the device for SciPy's quantiles."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchis.core.history import Evaluations
 from torchis.core.layout import Layout
 from torchis.targets.comparison import Comparison
+from torchis.targets.constraint import Cut
 from torchis.targets.prior import Prior, flat_prior, read_prior
 from torchis.targets.returns import LikelihoodError, Refusal, read_return
 
@@ -24,6 +25,7 @@ class TargetOptions(TypedDict, total=False):
     noise: float | Literal["returned", "unknown"] | None
     periodic: Sequence[str | int]
     on_failure: Literal["raise", "impossible"]
+    constraint: Callable[[Any], Any] | None
 
 
 class Target:
@@ -43,6 +45,8 @@ class Target:
             or `"unknown"` to have it estimated.
         periodic: Names or positions of the parameters whose range wraps around.
         on_failure: Whether an exception, NaN or `+inf` stops the run or counts as an impossible point.
+        constraint: A cheap function of the likelihood's argument that is true where the prior holds. No call
+            is made elsewhere, and the evidence is that of the cut prior, normalised.
 
     Example:
         >>> target = Target(lambda p: -((p["rate"] - 2) ** 2), {"rate": (0, 5)})
@@ -63,6 +67,7 @@ class Target:
         noise: float | Literal["returned", "unknown"] | None = None,
         periodic: Sequence[str | int] = (),
         on_failure: Literal["raise", "impossible"] = "raise",
+        constraint: Callable[[Any], Any] | None = None,
     ) -> None:
         if not callable(log_likelihood):
             raise TypeError(f"log_likelihood must be a function, not a {type(log_likelihood).__name__}.")
@@ -83,6 +88,7 @@ class Target:
             self._by_name = True
             log_likelihood.check_names(self.layout.shapes)  # type: ignore[attr-defined]
         self.takes_tensors = inputs == "torch" if inputs else holds_torch(prior)
+        self._constrain(constraint, normalised=True)
 
     @classmethod
     def from_density(
@@ -105,8 +111,10 @@ class Target:
             >>> Target.from_density(lambda x: -0.5 * x @ x, start=[(-1, 1), (-1, 1)]).dim
             2
         """
+        constraint = options.pop("constraint", None)
         target = cls(log_density, flat_prior(bounds, start, options.get("names")), **options)
         target._by_name = isinstance(bounds, Mapping) or isinstance(start, Mapping)
+        target._constrain(constraint, normalised=False)
         return target
 
     @property
@@ -145,11 +153,13 @@ class Target:
         A name that only one side has is a change, so describe only what departs from the default. Names that
         begin with "prior" are of the prior. The others count only if both sides have some.
         """
+        cut = self.prior.cut
+        described: dict[str, Tensor | str] = {} if cut is None else {"prior's constraint": cut.description}
         if self.data is None:
-            return {}
+            return described
         sets = self.comparison.observed if self.comparison else {"data": self.data}
         noise = self.data[sum(values.numel() for values in sets.values()) :]
-        return {**{f"data {name!r}": values for name, values in sets.items()}, "noise": noise}
+        return {**described, **{f"data {name!r}": values for name, values in sets.items()}, "noise": noise}
 
     def evaluate(self, points: Tensor) -> Evaluations:
         """Make one call: on one point, `(1, D)`, or on any number if the likelihood is vectorised."""
@@ -200,6 +210,15 @@ class Target:
     def call(self, points: Tensor) -> Any:
         """What the user's slow function returns for `points`."""
         return self.function(self._argument(points, self.layout))
+
+    def _constrain(self, constraint: Callable[[Any], Any] | None, normalised: bool) -> None:
+        if constraint is not None:
+            if self.prior.cut is not None:
+                raise ValueError(
+                    "This prior has a constraint already. Give the uncut one, and join both with `&`."
+                )
+            cut = Cut(constraint, self.prior, self._by_name, self.takes_tensors, normalised)
+            self.prior = Prior(self.prior.blocks, self.prior.layout, cut)
 
     def _read_call(self, points: Tensor, returned: Any) -> Evaluations:
         return self.read(points, returned)

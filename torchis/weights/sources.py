@@ -60,7 +60,7 @@ class Source:
         """For a target. Points outside its prior are impossible, and cost no call."""
         rows, score = self.draws.rows, self._given_score()
         latent = target.prior.to_latent(rows)
-        inside = latent.isfinite().all(1)
+        inside = latent.isfinite().all(1) & (target.prior.cut is None or target.prior.cut.allows(rows))
         if isinstance(target, PyroTarget) and self.score is not None:
             return self._of_model(target, inside)
         if self._by_autograd:

@@ -61,7 +61,7 @@ class Box:
 def latent_score(prior: Prior, latent: Tensor, gradient: Tensor) -> Tensor:
     """The posterior's score in the latent space, `(n, d)`, from the log-likelihood's gradient, `(n, D)`."""
     # A prior's maps may pass through SciPy, but they are cheap and smooth, so differences do.
-    columns = []
+    columns, prior = [], prior if prior.cut is None else Prior(prior.blocks, prior.layout)
     for step in _STEP * torch.eye(prior.dim, dtype=latent.dtype, device=latent.device):
         moved = prior.from_latent(latent + step) - prior.from_latent(latent - step)
         columns.append(

@@ -27,8 +27,13 @@ def standardised(distribution: Any, value: Tensor) -> Tensor | None:
         return distribution.innovations(value)
     if isinstance(distribution, Clipped):
         return standardised(distribution.inner, distribution.clip(value))
+    if distribution.event_shape:
+        return None
     if isinstance(distribution, td.TransformedDistribution):
         return standardised(distribution.base_dist, td.ComposeTransform(distribution.transforms).inv(value))
+    if isinstance(distribution, td.StudentT):  # Wallace's approximation to the normal score.
+        t, df = (value - distribution.loc) / distribution.scale, distribution.df
+        return t.sign() * (8 * df + 1) / (8 * df + 3) * (df * (t.square() / df).log1p()).sqrt()
     if hasattr(distribution, "loc") and hasattr(distribution, "scale"):
         return (value - distribution.loc) / distribution.scale
     with suppress(NotImplementedError):

@@ -18,7 +18,9 @@ from torchis.targets.forward.form import FORM, Form, check_size
 from torchis.targets.forward.jacobians import JACOBIAN, Slopes
 from torchis.targets.forward.matching import Match, TooShort, match
 from torchis.targets.forward.runs import Runs
+from torchis.targets.forward.term import Term
 from torchis.targets.forward.trees import Array, Group, is_positional, stored_shape
+from torchis.targets.forward.unseen import Unseen
 from torchis.targets.prior import Prior
 from torchis.targets.returns import Refusal
 
@@ -50,6 +52,7 @@ class ForwardComparison(Comparison):
 
     stored = (OUTPUT, FORM, EARLY, JACOBIAN)
     reads: Sequence[str] = ()  # Entries of the outputs that have no data, and are no derived values.
+    terms: Sequence[Term] = ()  # The error models, if they are known.
     slopes: Slopes | None = None  # For a model that gives its Jacobian.
 
     def __init__(self, model_dim: int, nuisance: Prior, form: Form, data: Data | None) -> None:
@@ -140,6 +143,12 @@ class ForwardComparison(Comparison):
     @property
     def labels(self) -> Mapping[str, Labels]:
         return {} if self.data is None else self.data.labels()
+
+    def unseen(self) -> Unseen | None:
+        """The outputs that have no datum, once their form is known."""
+        if self.data is None or self.form.tree is None:
+            return None
+        return Unseen(self.form.tree, self.data, self.terms, self.grid, self.reads)
 
     def nuisance_values(self, latent: Tensor) -> Tensor:
         return self.nuisance.roughly_from_latent(latent[:, len(self.model_axes) :])

@@ -78,13 +78,12 @@ class Data:
         }
 
     def labels(self) -> dict[str, Labels]:
-        return {name: tuple(map(_labels, leaf.axes)) for name, leaf in self._sets().items() if leaf.axes}
+        return {name: labels_of(leaf) for name, leaf in self._sets().items() if leaf.axes}
 
     def _sets(self) -> dict[str, Array]:
         sets: dict[str, Array] = {}
         for path, leaf in self.tree.leaves():
-            name = ".".join(map(str, path)) or ("data" if leaf.name is None else str(leaf.name))
-            name = f"data.{name}" if path and isinstance(path[0], int) else name
+            name = set_name(path, leaf)
             sets |= {f"{name}.real": leaf, f"{name}.imag": leaf} if leaf.is_complex else {name: leaf}
         return sets
 
@@ -102,5 +101,10 @@ def _tidied(leaf: Array) -> Array:
     return leaf
 
 
-def _labels(axis: Axis) -> tuple[str | None, np.ndarray | None]:
-    return None if axis.name is None else str(axis.name), plain_labels(axis.labels)
+def set_name(path: tuple[Any, ...], leaf: Array) -> str:
+    name = ".".join(map(str, path)) or ("data" if leaf.name is None else str(leaf.name))
+    return f"data.{name}" if path and isinstance(path[0], int) else name
+
+
+def labels_of(leaf: Array) -> Labels:
+    return tuple((None if name is None else str(name), plain_labels(labels)) for name, labels in leaf.axes)

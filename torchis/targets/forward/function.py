@@ -32,6 +32,8 @@ class FunctionComparison(ForwardComparison):
         takes_batches: `None` until a trial has decided.
     """
 
+    knows_errors = False
+
     def __init__(
         self, model_dim: int, nuisance: Prior, form: Form, data: Data | None, caller: Caller
     ) -> None:

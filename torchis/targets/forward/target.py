@@ -55,6 +55,7 @@ class ForwardTarget(Target):
         vectorized: The model takes many points at once, and returns a row for each.
         inputs: As for `Target`.
         periodic: As for `Target`.
+        constraint: As for `Target`, on the model's parameters.
         on_failure: As for `Target`. With `"impossible"`, outputs that end early have failed too.
             Under `log_likelihood`, outputs that are not finite are impossible either way.
 
@@ -87,6 +88,7 @@ class ForwardTarget(Target):
         inputs: Literal["numpy", "torch"] | None = None,
         periodic: Sequence[str | int] = (),
         on_failure: Literal["raise", "impossible"] = "raise",
+        constraint: Callable[[Any], Any] | None = None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a function, not a {type(model).__name__}.")
@@ -101,7 +103,8 @@ class ForwardTarget(Target):
             prior,
             names=names,
             vectorized=vectorized,
-            inputs=inputs,
+            inputs="torch" if jacobian == "autograd" else inputs,
+            constraint=constraint,
             on_failure=on_failure,
         )
         if self.dim > _MOST_PARAMETERS:
@@ -110,7 +113,6 @@ class ForwardTarget(Target):
                 "expand a field in fewer terms."
             )
         self.model, self.model_prior, self.jacobian = model, self.prior, jacobian
-        self.takes_tensors |= jacobian == "autograd"
         self._inputs, self._periodic, self._nuisance = inputs, periodic, (nuisance, later_names)
         self._compare(Form(), None if data is None else Data(data), noise, log_likelihood)
 

@@ -14,6 +14,7 @@ from torchis.core.history import History
 from torchis.core.random import borrowed_torch_generator
 from torchis.targets.comparison import MOST_OUTPUTS, OUTPUT, Comparison, chunk_rows
 from torchis.targets.entries import in_float64
+from torchis.targets.errors import scoring
 from torchis.targets.forward.jacobians import JACOBIAN, Slopes, check_entries
 from torchis.targets.pyro.first_run import FirstRun
 from torchis.targets.pyro.joint import Message, is_summed, log_joint, site_log_prob
@@ -148,8 +149,16 @@ class SiteComparison(Comparison):
         return torch.cat([self._scores(*chunk) for chunk in self._chunks(outputs, latent)])
 
     def pointwise(self, outputs: Tensor, latent: Tensor) -> Tensor | None:
-        elementwise = all(term.elementwise for term in self._data)
-        return self._by_datum(Term.log_prob, outputs, latent) if elementwise else None
+        return self._by_datum(Term.pointwise, outputs, latent)
+
+    def standardised(self, outputs: Tensor, latent: Tensor, data: Tensor) -> Tensor | None:
+        sets = dict(zip(self._data, data.split([term.data.numel() for term in self._data], 1), strict=True))
+
+        def residuals(term: Term, some: Tensor, values: Values) -> Tensor | None:
+            own, sets[term] = sets[term][: len(some)], sets[term][len(some) :]  # The chunks come in order.
+            return scoring.standardised(term.distribution(some, values), own.reshape(-1, *term.shape))
+
+        return self._by_datum(residuals, outputs, latent)
 
     def replicate(self, outputs: Tensor, latent: Tensor, seed: int) -> Tensor | None:
         def draw(term: Term, outputs: Tensor, values: Values) -> Tensor:
@@ -257,9 +266,13 @@ class SiteComparison(Comparison):
             total = total - self._reference.sites[term.name].log_references(values).to(total)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _by_datum(self, function: Callable[..., Tensor], outputs: Tensor, latent: Tensor) -> Tensor | None:
+    def _by_datum(
+        self, function: Callable[..., Tensor | None], outputs: Tensor, latent: Tensor
+    ) -> Tensor | None:
         def columns(term: Term, some: Tensor, values: Values) -> Tensor:
-            found = function(term, some, values).to(some).expand(len(some), *term.shape)
+            if (found := function(term, some, values)) is None:
+                raise NotImplementedError
+            found = found.to(some).expand(len(some), *term.shape)
             return found.where(term.present.to(some.device), torch.nan).reshape(len(some), -1)
 
         try:

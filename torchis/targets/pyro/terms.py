@@ -15,6 +15,7 @@ from torch import distributions as td
 from torchis.core.tensors import as_float64
 from torchis.targets.blocks import ends_of
 from torchis.targets.comparison import MOST_OUTPUTS
+from torchis.targets.errors import scoring
 from torchis.targets.pyro.joint import Message, observed_log_prob
 from torchis.targets.pyro.tape import Expression, Tape
 
@@ -148,10 +149,6 @@ class Term:
                 parameter.expression = found if kept else replace(found, args=(), lost=True)
 
     @property
-    def elementwise(self) -> bool:
-        return not self._event
-
-    @property
     def present(self) -> Tensor:
         """Which of the data are not masked, in their shape."""
         return (self._weights != 0).reshape(self._weights.shape + (1,) * self._event).expand(self.shape)
@@ -185,6 +182,15 @@ class Term:
         if weights.ndim or self._weights != 1:
             terms = (terms * weights).where(weights != 0, 0.0)
         return terms.expand(len(outputs), *self.shape[: len(self.shape) - self._event])
+
+    def pointwise(self, outputs: Tensor, nuisance: Mapping[str, Tensor]) -> Tensor | None:
+        """Of each datum given the others, `(n, *shape)`, if that is known."""
+        if not self._event:
+            return self.log_prob(outputs, nuisance)
+        whole = (self._weights == 1).all()
+        return (
+            scoring.pointwise(self.distribution(outputs, nuisance), self.data.to(outputs)) if whole else None
+        )
 
     def known_sds(self) -> Tensor | None:
         """Of the noise of its outputs, if those are the means of normals with constant sds."""
