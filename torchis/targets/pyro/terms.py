@@ -145,8 +145,8 @@ class Term:
             parameter = self.parameters[path] = Parameter(small, constraint, tape.freeze(None))
             if not parameter.is_count:  # A count cannot be emulated, so it has to be a constant.
                 found = tape.freeze(value, max(value.numel(), MOST_OUTPUTS))
-                kept = path[-1] in SPREADS or found.steps <= _MOST_STEPS
-                parameter.expression = found if kept else replace(found, args=(), lost=True)
+                replayable = path[-1] in SPREADS or found.steps <= _MOST_STEPS
+                parameter.expression = found if replayable else replace(found, args=(), lost=True)
 
     @property
     def present(self) -> Tensor:
