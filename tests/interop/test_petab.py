@@ -278,6 +278,17 @@ def test_a_failed_integration_is_a_quiet_impossible_point(slope, time, capfd):
     assert not capfd.readouterr().err
 
 
+def test_other_noise_comes_from_the_tables_and_reuses_the_runs():
+    result = torchis.AdaptiveLoop(load(), proposal=torchis.proposals.FromPrior(), seed=0).run(4)
+    with pytest.raises(ValueError, match="drop the scalings"):
+        load().with_data(noise=0.1)
+    edit("0.03", "0.05", "observables.tsv")
+    points, (values, _) = (target := load()).reuse(result)
+    assert torch.allclose(values, torch.cat([target.evaluate(row[None]).log_likelihood for row in points]))
+    assert (values != result.history.log_likelihood).all()
+    assert simple("sd", noise="sd").with_data(noise=0.1).names == list(RATES)
+
+
 def test_threads_and_copies_agree():
     model, points = load().model, [{"k_on": k, "k_off": 1 / k} for k in np.geomspace(0.1, 10, 12)]
     expected = [model(point)["blot"] for point in points]

@@ -46,6 +46,7 @@ class Observable(Noise):
                 )
         used = dict.fromkeys(key for rows in groups.values() for _, keys in rows for key in keys)
         first = set(self.outputs)
+        self.holds_the_mean = self.outputs != list(formulas[: self._size])
         self.outputs += [key for key in used if isinstance(key, Output) and key not in first]
         numbers = [key for key in used if not isinstance(key, Output) and key.is_number]
         self._numbers, names = np.array(numbers, dtype=float), [each for each in nuisance if each in used]

@@ -286,6 +286,7 @@ class Live:
         if any(each.band is None or each.observed is None for each in predictor.sets.values()):
             return []
         terms = self.target.comparison.terms if isinstance(self.target, ForwardTarget) else None
+        terms = None if any(term.model.holds_the_mean for term in terms or ()) else terms
         arguments = None if terms is None else {key for term in terms for key in term.arguments}
         return residual_findings(predictor.residuals(), predictor.sets, comparison.grid, arguments)
 

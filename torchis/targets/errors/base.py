@@ -32,6 +32,7 @@ class Noise(ABC):
 
     arguments: Mapping[str, Any] = {}
     reads: tuple[str, ...] = ()
+    holds_the_mean = False  # It makes predictions of outputs that are none, so no other model can replace it.
     x: Any = None  # Where the data lie, for a model whose errors are correlated.
     # The open interval that each argument must lie in, and those that have the data's unit.
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}

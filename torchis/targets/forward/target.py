@@ -141,6 +141,11 @@ class ForwardTarget(Target):
         """The same model and prior in another comparison. Whatever is left out stays as it is."""
         old, other = self.comparison, copy.copy(self)
         data, new_noise = None if data is None else Data(data), noise is not None
+        if new_noise and any(term.model.holds_the_mean for term in getattr(old, "terms", ())):
+            raise ValueError(
+                "Other noise would drop the scalings and offsets that this error model applies. Edit the "
+                "problem's own tables, read it again, and pass `evaluations=result`."
+            )
         if noise is None and log_likelihood is None:
             if isinstance(old, NoiseComparison):
                 noise = self._noise
