@@ -4,10 +4,10 @@ import ctypes
 import faulthandler
 import multiprocessing
 import os
-import re
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -307,27 +307,26 @@ def test_under_a_time_limit_a_call_sees_its_workers_set_up_and_a_crash_spares_th
 
 @posix
 @on("processes", "executor")
-def test_the_recipe_for_programs_ends_the_whole_tree_and_quotes_its_errors(
-    make, workers, tmp_path, monkeypatch
-):
-    page = (ROOT / "docs/clusters.md").read_text()
-    recipe = {"__name__": "__main__"}
-    exec(re.search(r"```python\n((?:(?!```).)*def run_program.*?)```", page, re.DOTALL)[1], recipe)
+def test_a_time_limit_ends_a_programs_whole_tree_and_quotes_its_errors(make, workers, tmp_path):
+    def run_program(command):
+        with tempfile.TemporaryDirectory() as folder, open(f"{folder}/errors.txt", "w") as errors:
+            code = subprocess.call(command, cwd=folder, stdin=subprocess.DEVNULL, stderr=errors)
+            raise RuntimeError(f"It ended with exit code {code}: {Path(errors.name).read_text()}")
+
     (script := tmp_path / "simulator.sh").write_text(
         f"""pwd >> {tmp_path}/folders; echo mesh is tangled >&2
         (sleep 20 & echo $! >> {tmp_path}/pids)
         {sys.executable} -S -c "import os, time; os.setsid(); time.sleep(20)" & echo $! >> {tmp_path}/pids
         wait"""
     )
-    run_program = recipe["run_program"]
     with pytest.raises(torchis.LikelihoodError, match=r"time limit.*mesh is tangled"):
-        make(lambda x: run_program(["sh", script], x)).run(1, workers=workers, time_limit=1)
+        make(lambda x: run_program(["sh", script])).run(1, workers=workers, time_limit=1)
     pids, folders = ((tmp_path / name).read_text().split() for name in ("pids", "folders"))
     assert (len(pids), len(set(folders))) == (4, 2)
     assert eventually(lambda: all(gone(int(pid)) for pid in pids))
     assert not any(map(os.path.exists, folders))
     with pytest.raises(torchis.LikelihoodError, match=r"exit code 3.*no licence"):
-        make(lambda x: run_program(["sh", "-c", "echo no licence >&2; exit 3"], x)).run(1)
+        make(lambda x: run_program(["sh", "-c", "echo no licence >&2; exit 3"])).run(1)
 
 
 @on("map", "thread_pool", "schwimmbad_multi", "schwimmbad_serial", "schwimmbad_joblib")
