@@ -70,6 +70,15 @@ def test_each_form_gives_the_slopes_along_the_latent_axes(name, tmp_path):
     assert set(result.derived) <= {"output", "life"}
 
 
+def test_under_a_function_every_output_counts():
+    def target(model):
+        return ForwardTarget(model, PRIOR, log_likelihood=lambda y, u: 0.0, nuisance=[(0, 1)], jacobian=True)
+
+    check(whole := target(lambda p: (curve(p), slopes(p))), loop_of(whole).run(3).history)
+    with pytest.raises(LikelihoodError, match="lacks a key"):
+        loop_of(target(lambda p: ({"y": curve(p), "z": 1.0}, {"y": slopes(p)}))).run(1)
+
+
 def in_torch(p):
     return p["a"][..., None] * (-p["k"][..., None] * torch.from_numpy(T)).exp()
 

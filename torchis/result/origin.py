@@ -57,6 +57,12 @@ class Predictions:
     sets: dict[str, Predicted]
     doubts: tuple[Doubt, ...]
 
+    def warned(self) -> dict[str, Predicted]:
+        """The `sets`, with a warning for each doubt."""
+        for doubt in self.doubts:
+            warnings.warn(str(doubt), stacklevel=3)
+        return self.sets
+
 
 @dataclass(frozen=True, eq=False)
 class Stored:

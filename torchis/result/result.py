@@ -107,18 +107,12 @@ class Result(Posterior, Estimate):
     @property
     def predictions(self) -> dict[str, Predicted]:
         """For each data set by name: its `observed`, `mean`, `model_band`, `band`, `sd` and `residuals`."""
-        predictions = self.origin.predictions
-        for doubt in predictions.doubts:
-            warnings.warn(str(doubt), stacklevel=2)
-        return predictions.sets
+        return self.origin.predictions.warned()
 
     @property
     def forecasts(self) -> dict[str, Predicted]:
         """As `predictions`, for each array of outputs of which some have no datum. The others are NaN."""
-        forecasts = self.origin.forecasts
-        for doubt in forecasts.doubts:
-            warnings.warn(str(doubt), stacklevel=2)
-        return forecasts.sets
+        return self.origin.forecasts.warned()
 
     @property
     def findings(self) -> tuple[Finding, ...]:

@@ -139,7 +139,7 @@ def residual_findings(
             f"expects the largest at about {outliers.expected:.1f}."
         )
         advice = remedies.typed(
-            outliers, "torchis.noise.StudentT({sd}, df=stats.loguniform(0.5, 30))", "use heavier tails"
+            outliers, "torchis.noise.StudentT({sd}, df=stats.loguniform(0.3, 30))", "use heavier tails"
         )
         found.append(Finding("outliers", reason, f"Check that datum, or {advice}."))
     return found

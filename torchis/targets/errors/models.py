@@ -129,7 +129,7 @@ class NegativeBinomial(Shipped):
 
     def distribution(self, outputs: Tensor, dispersion: Tensor) -> td.Distribution:
         logits = (_rate(outputs).clamp_min(math.ulp(0) ** 0.5) / dispersion).log()
-        return td.NegativeBinomial(dispersion, logits=logits, validate_args=False)
+        return _NegativeBinomial(dispersion, logits)
 
 
 class Discrepancy(Shipped):
@@ -258,6 +258,19 @@ class _Poisson(td.Poisson):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return value.xlogy(self.rate) - self.rate - (value + 1).lgamma()
+
+
+class _NegativeBinomial(td.NegativeBinomial):
+    """Likewise for a shared dispersion."""
+
+    def __init__(self, dispersion: Tensor, logits: Tensor) -> None:
+        super().__init__(dispersion, logits=logits, validate_args=False)
+        self._dispersion = dispersion
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        total = self._dispersion + value
+        ways = total.lgamma() - self._dispersion.lgamma() - (value + 1).lgamma()
+        return ways + value * self.logits - total * self.logits.exp().log1p()
 
 
 def _unless_zero(**arguments: Any) -> Mapping[str, Any]:
