@@ -120,7 +120,8 @@ def test_the_example_is_fitted_with_workers_and_reopens():
     assert (
         np.abs(np.log(np.asarray(blot.mean / blot.observed))).max() < 0.4
     )  # So the gain is in the prediction.
-    assert {"share_free", "blot"} <= {axis.get_ylabel() for axis in result.plot_fit().axes}
+    panels = {axes.get_ylabel(): axes for axes in result.plot_fit().axes}
+    assert {"share_free", "blot"} <= set(panels)
     again = torchis.sample(load(), directory="run", progress=False)
     assert (again.log_evidence, again.num_evaluations) == (result.log_evidence, result.num_evaluations)
 

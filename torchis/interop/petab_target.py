@@ -74,4 +74,6 @@ def _labelled(rows: list[Measurement]) -> Any:
     levels = [name for name in ("experiment", "time") if table[name].nunique() > 1] or ["experiment"]
     if table.time.max() == math.inf:
         table["time"] = table.time.map("{:g}".format)
-    return table.set_index(levels)["value"].rename(None)
+    series = table.set_index(levels)["value"].rename(None)
+    series.index.name = levels[-1]
+    return series
