@@ -99,6 +99,17 @@ def test_the_theory_is_not_called_where_an_external_prior_is_zero(outputs, toy):
     assert value(target, level=1, half=1, offset=0) > -np.inf
 
 
+def test_a_theory_that_reads_a_likelihood_is_not_split():
+    info = problem()
+    info["likelihood"]["early"] = {
+        "external": lambda half: (0.0, {"slope": 2 * half}),
+        "output_params": ["slope"],
+    }
+    info["params"] |= {"half": {"prior": [-3, 3]}, "slope": None}
+    with pytest.raises(ValueError, match="needs what a likelihood gives"):
+        interop.from_cobaya(info, outputs=True)
+
+
 def test_stop_at_error_holds_in_a_worker_too():
     target = cloudpickle.loads(cloudpickle.dumps(interop.from_cobaya(problem(stop_at_error=True))))
     with pytest.raises(torchis.LikelihoodError, match="too high"):

@@ -149,12 +149,14 @@ class Halves:
         try:
             if not self.slow:
                 raise ValueError("no sampled parameter reaches a theory")
+            if any(self.model._dependencies[each].intersection(self._likelihoods) for each in self._theories):
+                raise ValueError("a theory needs what a likelihood gives")
             self._try_split()
         except (TypeError, ValueError, RuntimeError, KeyError, AttributeError) as error:
             self.plan = Plan(str(error).removesuffix(f". {_REMEDY}"))
 
     def _try_split(self) -> None:
-        generator, products = np.random.default_rng(0), {}
+        generator, products, tries = np.random.default_rng(0), {}, _TRIES * self.model.prior.d()
         trials: list[tuple[Any, Point, float]] = []
         reals: list[float] = []
 
@@ -165,13 +167,9 @@ class Halves:
 
         for _ in range(2):
             try:
-                values, _ = self.model.get_valid_point(
-                    _TRIES * self.model.prior.d(), True, random_state=generator
-                )
+                values, _ = self.model.get_valid_point(tries, ignore_fixed_ref=True, random_state=generator)
             except LoggedError as error:
-                error.add_note(
-                    "Set `stop_at_error: True` to see why calls fail, or give each parameter a `ref`."
-                )
+                error.add_note("Set `stop_at_error: True` to see why, or give each parameter a `ref`.")
                 raise
             point = dict(zip(self.model.prior.params, values.tolist(), strict=True))
             if not trials:

@@ -36,13 +36,9 @@ class Model:
         self._initial = {symbol(each.getSymbol()): each for each in model.getListOfInitialAssignments()}
         varied = {symbol(name) for name in re.findall(r'variable="(\w+)', tables.sbml)} | set(self._initial)
         parameters = {symbol(each.getId()): each for each in model.getListOfParameters()}
-        self._defaults = {
-            name: sympy.Float(p.getValue()) for name, p in parameters.items() if name not in varied
-        }
+        self._defaults = {s: sympy.Float(p.getValue()) for s, p in parameters.items() if s not in varied}
         used = set(map(symbol, _USED.findall(tables.sbml)))
-        others = [
-            symbol(each.getId()) for each in (*model.getListOfCompartments(), *model.getListOfReactions())
-        ]
+        others = [symbol(x.getId()) for x in (*model.getListOfCompartments(), *model.getListOfReactions())]
         self.selections = {name: str(name) for name in (*others, *(p for p in parameters if p in used), TIME)}
         for each in model.getListOfSpecies():
             name = each.getId()
@@ -57,14 +53,9 @@ class Model:
 
     def start_of(self, output: Output) -> float:
         """When its period starts."""
-        if not (
-            starts := [
-                start for start in self.experiments[output.experiment] if -math.inf < start <= output.time
-            ]
-        ):
-            raise ValueError(
-                f"A measurement at time {output.time} comes before the start of {output.experiment}."
-            )
+        name, time, _ = output
+        if not (starts := [start for start in self.experiments[name] if -math.inf < start <= time]):
+            raise ValueError(f"A measurement at time {time} comes before the start of {name}.")
         return starts[-1]
 
     def resolved(self, output: Output) -> Output:
@@ -85,9 +76,7 @@ class Model:
                 if self.tables.version == 1:  # There, an empty cell gives a parameter the model's value.
                     before = next(iter(periods.values()))
                     changes = {s: self._defaults[s] for s in before if s in self._defaults} | changes
-                    self._check_initial(
-                        {s for s in changes if s in self._defaults and changes[s] != before.get(s)}
-                    )
+                    self._check_initial({s for s in changes if changes[s] != before.get(s)})
                 changes = {s: value.xreplace(outside) for s, value in changes.items()}
             for target, value in changes.items():
                 state = self._checked(value).free_symbols - self._estimated
@@ -106,12 +95,9 @@ class Model:
     def _check_initial(self, changed: set[sympy.Symbol]) -> None:
         """Version 1 does not say whether such a parameter follows the condition after pre-equilibration."""
         for target, each in self._initial.items():
-            if self._model.getParameter(str(target)) and changed & set(
-                map(symbol, _USED.findall(each.toSBML()))
-            ):
-                raise refuse(
-                    f"the initial assignment to {target}, whose inputs change after pre-equilibration"
-                )
+            inputs = set(map(symbol, _USED.findall(each.toSBML()))) & set(self._defaults)
+            if self._model.getParameter(str(target)) and changed & inputs:
+                raise refuse(f"{target}, whose initial assignment's inputs change after pre-equilibration")
 
     def _check_features(self, sbml: str) -> None:
         model, starts = self._model, [list(periods) for periods in self.experiments.values()]

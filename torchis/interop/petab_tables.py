@@ -13,6 +13,7 @@ from petab.versions import get_major_version
 from torchis.interop.petab_priors import read_prior
 
 Changes = dict[sympy.Symbol, sympy.Expr]
+_cells = v1.split_parameter_replacement_list
 
 
 class Measurement(NamedTuple):
@@ -68,20 +69,17 @@ def _first(path: str) -> Tables:
     collect: Any = records.append  # Its complaints go to the error, and not to the log.
     log.addFilter(collect)
     try:
-        v1.lint_problem(problem)
+        faulty = v1.lint_problem(problem)
     finally:
         log.removeFilter(collect)
-    _check(path, [each.getMessage() for each in records if each.levelno >= logging.ERROR])
+    if faulty:
+        raise _invalid(path, [each.getMessage() for each in records if each.levelno >= logging.ERROR])
     priors, fixed, experiments, measurements = {}, {}, {}, []
     for name, row in _rows(problem.parameter_df).items():
         if int(row["estimate"]):
-            numbers = [
-                float(x) for x in v1.split_parameter_replacement_list(row.get("objectivePriorParameters"))
-            ]
-            family = row.get("objectivePriorType", "parameterScaleUniform")
-            priors[name] = read_prior(
-                family, numbers, row["lowerBound"], row["upperBound"], row["parameterScale"]
-            )
+            numbers = [float(x) for x in _cells(row.get("objectivePriorParameters"))]
+            family, scale = row.get("objectivePriorType", "parameterScaleUniform"), row["parameterScale"]
+            priors[name] = read_prior(family, numbers, row["lowerBound"], row["upperBound"], scale)
         else:
             fixed[symbol(name)] = sympy.Float(row["nominalValue"])
     conditions = {
@@ -89,26 +87,19 @@ def _first(path: str) -> Tables:
         for name, row in _rows(problem.condition_df).items()
     }
     observables = _rows(problem.observable_df)
-    formulas = {
-        name: (parse(row["observableFormula"]), parse(row["noiseFormula"]))
-        for name, row in observables.items()
-    }
+    formulas = {k: (parse(v["observableFormula"]), parse(v["noiseFormula"])) for k, v in observables.items()}
     for row in _rows(problem.measurement_df.reset_index(drop=True)).values():
         name, before = row["observableId"], row.get("preequilibrationConditionId")
         periods = ({-math.inf: before} if before else {}) | {0.0: row["simulationConditionId"]}
         experiment = ":".join(periods.values())
         experiments[experiment] = {time: conditions[condition] for time, condition in periods.items()}
         overrides = {
-            symbol(f"{kind}Parameter{i}_{name}"): symbol(value)
-            if isinstance(value, str)
-            else sympy.Float(value)
+            symbol(f"{kind}Parameter{i}_{name}"): symbol(x) if isinstance(x, str) else sympy.Float(x)
             for kind in ("observable", "noise")
-            for i, value in enumerate(v1.split_parameter_replacement_list(row.get(f"{kind}Parameters")), 1)
+            for i, x in enumerate(_cells(row.get(f"{kind}Parameters")), 1)
         }
-        noise = (
-            observables[name].get("noiseDistribution", "normal"),
-            observables[name].get("observableTransformation", "lin"),
-        )
+        own = observables[name]
+        noise = own.get("noiseDistribution", "normal"), own.get("observableTransformation", "lin")
         where = name, experiment, float(row["time"]), row["measurement"]
         measurements.append(Measurement(*where, *_overridden(name, *formulas[name], overrides), *noise))
     return Tables(1, problem.model.to_sbml_str(), priors, fixed, experiments, measurements)
@@ -116,19 +107,16 @@ def _first(path: str) -> Tables:
 
 def _second(path: str) -> Tables:
     problem = v2.Problem.from_yaml(path)
-    _check(path, [str(each) for each in problem.validate() if each.level.name in ("ERROR", "CRITICAL")])
+    if errors := [str(each) for each in problem.validate() if each.level.name in ("ERROR", "CRITICAL")]:
+        raise _invalid(path, errors)
     alias = {symbol(each.petab_id): symbol(each.model_id) for each in problem.mappings if each.model_id}
     priors = {
         each.id: read_prior(each.prior_distribution or "uniform", each.prior_parameters, each.lb, each.ub)
         for each in problem.parameters
         if each.estimate
     }
-    fixed = {
-        symbol(each.id): sympy.Float(each.nominal_value) for each in problem.parameters if not each.estimate
-    }
-    if mapped := [
-        str(name) for name in alias if (name in fixed or str(name) in priors) and alias[name] != name
-    ]:
+    fixed = {symbol(p.id): sympy.Float(p.nominal_value) for p in problem.parameters if not p.estimate}
+    if mapped := [p.id for p in problem.parameters if str(alias.get(symbol(p.id), p.id)) != p.id]:
         raise refuse(f"a mapping of the parameter table's {mapped[0]} to another id")
     experiments: dict[str, dict[float, Changes]] = {"": {0.0: {}}}
     for experiment in problem.experiments:
@@ -145,18 +133,16 @@ def _second(path: str) -> Tables:
         each = observables[row.observable_id]
         placeholders = each.observable_placeholders + each.noise_placeholders
         overrides = dict(zip(placeholders, row.observable_parameters + row.noise_parameters, strict=True))
-        formulas = [
-            f.xreplace(alias) for f in _overridden(each.id, each.formula, each.noise_formula, overrides)
-        ]
+        mean, spread = _overridden(each.id, each.formula, each.noise_formula, overrides)
         scale, _, family = each.noise_distribution.value.rpartition("-")
         where = each.id, row.experiment_id or "", row.time, row.measurement
-        measurements.append(Measurement(*where, formulas[0], formulas[1], family, scale or "lin"))
+        formulas = mean.xreplace(alias), spread.xreplace(alias)
+        measurements.append(Measurement(*where, *formulas, family, scale or "lin"))
     return Tables(2, problem.model.to_sbml_str(), priors, fixed, experiments, measurements)
 
 
-def _check(path: str, errors: list[str]) -> None:
-    if errors:
-        raise ValueError(f"{path} is no valid PEtab problem. {' '.join(errors)}")
+def _invalid(path: str, errors: list[str]) -> ValueError:
+    return ValueError(f"{path} is no valid PEtab problem. {' '.join(errors)}")
 
 
 def _overridden(name: str, mean: Any, spread: Any, overrides: Changes) -> tuple[Any, Any]:
