@@ -1,19 +1,24 @@
-"""What proposals, surrogates, acquisitions and weight solvers have in common."""
+"""What proposals, surrogates, acquisitions and weight solvers have in common.
 
-from collections.abc import Set
+A surrogate is both a part and a piece of the state that parts read, so its base class is here too.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from enum import Enum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchis.core.estimate import Estimate
+from torchis.core.frame import Chart, Frame
 from torchis.core.history import History
+from torchis.core.prediction import Prediction
 from torchis.core.random import Random
 from torchis.targets import Target
-
-if TYPE_CHECKING:
-    from torchis.surrogates import Surrogate
 
 
 class Feature(Enum):
@@ -24,6 +29,13 @@ class Feature(Enum):
     SCORE = "a surrogate with gradients, such as a GP"
     WEIGHABLE = "a proposal whose points represent a known density"
     RANDOM_STAGES = "a proposal that draws every stage at random from a known density"
+
+
+class Climber(Enum):
+    """What a search for modes can build its local models of."""
+
+    OUTPUTS = "the model's outputs"
+    DENSITY = "the log-densities"
 
 
 @dataclass
@@ -95,6 +107,88 @@ class Part(nn.Module):
             if buffer is not None and (stored := state_dict.get(prefix + name)) is not None:
                 self._buffers[name] = buffer.new_empty(stored.shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class Surrogate(Part, ABC):
+    """A cheap stand-in for the log posterior density on the latent space.
+
+    A subclass writes `update` and `forward`. One that knows its own uncertainty also writes `predict`
+    and adds `Feature.UNCERTAINTY` to `provides`.
+
+    Example:
+        >>> class Nearest(Surrogate):
+        ...     def update(self, history):
+        ...         self.keep(nodes=history.latent, values=history.log_density)
+        ...
+        ...     def forward(self, latent):
+        ...         return self.values[torch.cdist(latent, self.nodes).argmin(1)]
+    """
+
+    provides: Set[Feature] = frozenset({Feature.SURROGATE})
+
+    @abstractmethod
+    def update(self, history: History) -> None:
+        """Learn from the whole history. Values may be `-inf`; `history.fresh` is false for repeats."""
+
+    @abstractmethod
+    def forward(self, latent: Tensor) -> Tensor:
+        """The best guess at `history.log_density`: `(n, d)` to `(n,)`."""
+
+    def predict(self, latent: Tensor) -> Prediction:
+        """The belief at `latent`, `(n, d)`, on the scale that the surrogate models."""
+        mean = self(latent)
+        return Prediction(latent, mean, torch.zeros_like(mean))
+
+    def cautious(self, latent: Tensor) -> Tensor:
+        """The log-density that the default method draws from, `(n,)`.
+
+        That is `forward`, lowered where the sd exceeds one, so that unexplored regions grow no phantom modes.
+        """
+        if Feature.UNCERTAINTY not in self.provides:
+            return self(latent)
+        return self(latent) - (self.predict(latent).sd - 1).relu()
+
+    def focus(self, frames: Sequence[Frame], history: History) -> None:
+        """Hear from the default method where the modes lie, one frame each.
+
+        This member and the next four are passed on to a surrogate that this one holds, if there is one.
+        """
+        if inner := self._wrapped:
+            inner.focus(frames, history)
+
+    def climber(self, target: Target) -> Climber:
+        """What the default method's search climbs by: the outputs, where the target has them."""
+        if inner := self._wrapped:
+            return inner.climber(target)
+        return Climber.DENSITY if target.comparison is None else Climber.OUTPUTS
+
+    def ridge(self, mode: int) -> Chart | None:
+        """Coordinates that straighten the mode at this index of `focus`, if any do better than its frame."""
+        return inner.ridge(mode) if (inner := self._wrapped) else None
+
+    @property
+    def scatter(self) -> float:
+        """The sd of a log-likelihood, where it has found a simulator's scatter and that is harmless."""
+        return inner.scatter if (inner := self._wrapped) else 0.0
+
+    def review(self, estimate: Estimate) -> Estimate:
+        """Amend the default method's estimate with what only the surrogate knows. Must not change it."""
+        return inner.review(estimate) if (inner := self._wrapped) else estimate
+
+    def frozen(self) -> Callable[[Tensor], Tensor]:
+        """A copy of `forward` that later updates leave as it is."""
+        return copy.deepcopy(self)
+
+    def score(self, latent: Tensor) -> Tensor:
+        """The gradient of `forward`, `(n, d)`, for a surrogate that provides `Feature.SCORE`."""
+        with torch.enable_grad():
+            latent = latent.detach().requires_grad_()
+            return torch.autograd.grad(self(latent).sum(), latent)[0]
+
+    @property
+    def _wrapped(self) -> "Surrogate | None":
+        held = [child for child in self.children() if isinstance(child, Surrogate)]
+        return held[0] if len(held) == 1 else None
 
 
 def check_pairing(parts: list[Part]) -> None:

@@ -1,9 +1,10 @@
 """Local coordinates around a mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +12,63 @@ from torch import Tensor
 from torchis.core.tensors import normal_cdf
 
 _ROOT_2PI = math.sqrt(2 * math.pi)  # Gives a quantile the latent scale at the prior's median.
+FLAT_WIDTH = _ROOT_2PI  # That of a uniform prior along a flat axis.
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """How offsets between latent points are measured. Points broadcast against one another.
+
+    Attributes:
+        flat: The axes along which they are measured in the prior's quantile, not in the latent coordinate.
+            Under a uniform prior that keeps a straight ridge straight.
+        periodic: Those of the flat axes that wrap around.
+    """
+
+    flat: tuple[int, ...] = ()
+    periodic: tuple[int, ...] = ()
+
+    def offsets(self, latent: Tensor, centre: Tensor) -> Tensor:
+        """The points as seen from `centre`, `(..., d)`."""
+        if not self.flat:
+            return latent - centre
+        offsets = _ROOT_2PI * (normal_cdf(latent) - normal_cdf(centre))
+        if self.periodic:
+            wrapped = (offsets + _ROOT_2PI / 2) % _ROOT_2PI - _ROOT_2PI / 2
+            offsets = wrapped.where(axis_mask(self.periodic, latent), offsets)
+        return offsets.where(axis_mask(self.flat, latent), latent - centre)
+
+    def shifted(self, centre: Tensor, offsets: Tensor) -> Tensor:
+        """The inverse of `offsets`. A point past a bound is moved to it."""
+        if not self.flat:
+            return centre + offsets
+        quantiles = normal_cdf(centre) + offsets / _ROOT_2PI
+        if self.periodic:
+            quantiles = (quantiles % 1).where(axis_mask(self.periodic, centre), quantiles)
+        latent = torch.special.ndtri(quantiles.clamp(1e-16, 1 - 1e-16))
+        return latent.where(axis_mask(self.flat, centre), centre + offsets)
+
+    def slopes(self, latent: Tensor) -> Tensor:
+        """How fast each offset grows with its latent coordinate, `(..., d)`."""
+        return (-0.5 * latent.square()).exp().where(axis_mask(self.flat, latent), 1.0)
+
+
+def axis_mask(axes: Collection[int], like: Tensor) -> Tensor:
+    """These axes as a mask, `(d,)`, for points like `like`, `(..., d)`."""
+    return torch.tensor([axis in axes for axis in range(like.shape[-1])], device=like.device)
+
+
+class Chart(Protocol):
+    """Coordinates in which a mode is near the standard normal. A `Frame` is the simplest."""
+
+    def local(self, latent: Tensor) -> Tensor:
+        """Latent points to local ones, `(n, d)`."""
+
+    def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent points, and the log Jacobian of `local` there: `-inf` where there is no such point."""
+
+    def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The local points, and that log Jacobian: `-inf` at the points that `place` never gives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +78,7 @@ class Frame:
     Attributes:
         centre: The latent point at the origin, `(d,)`.
         root: Maps local coordinates to offsets from the centre, `(d, d)`.
-        flat: The axes along which offsets are measured in the prior's quantile, not in the latent
-            coordinate. Under a uniform prior that keeps a straight ridge straight.
+        flat: The axes along which offsets are measured in the prior's quantile.
         periodic: Those of the flat axes that wrap around.
     """
 
@@ -38,14 +95,18 @@ class Frame:
     def log_volume(self) -> Tensor:
         return torch.linalg.slogdet(self.root).logabsdet
 
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.flat, self.periodic)
+
+    @property
+    def sds(self) -> Tensor:
+        """The marginal sd of each offset, `(d,)`."""
+        return self.root.norm(dim=1)
+
     def offsets(self, latent: Tensor) -> Tensor:
         """Latent points, `(n, d)`, as seen from the centre."""
-        offsets = latent - self.centre
-        if flat := list(self.flat):
-            offsets[:, flat] = _ROOT_2PI * (normal_cdf(latent[:, flat]) - normal_cdf(self.centre[flat]))
-        if periodic := list(self.periodic):
-            offsets[:, periodic] = (offsets[:, periodic] + _ROOT_2PI / 2) % _ROOT_2PI - _ROOT_2PI / 2
-        return offsets
+        return self.axes.offsets(latent, self.centre)
 
     def local(self, latent: Tensor) -> Tensor:
         """Latent points to local ones, `(n, d)`."""
@@ -53,22 +114,17 @@ class Frame:
 
     def latent(self, local: Tensor) -> Tensor:
         """Local points to latent ones, `(n, d)`. A point that is not `inside` is moved to the bound."""
-        latent = self.centre + local @ self.root.T
-        if flat := list(self.flat):
-            quantiles = self._quantiles(local)
-            quantiles[:, list(self.periodic)] %= 1
-            latent[:, flat] = torch.special.ndtri(quantiles[:, flat].clamp(1e-16, 1 - 1e-16))
-        return latent
+        return self.axes.shifted(self.centre, local @ self.root.T)
 
     def inside(self, local: Tensor) -> Tensor:
         """A mask, `(n,)`, of the local points within the prior's bounds and half a period of the centre."""
-        middle = torch.full_like(self.centre, 0.5)
-        middle[list(self.periodic)] = normal_cdf(self.centre[list(self.periodic)])
-        return ((self._quantiles(local) - middle)[:, list(self.flat)].abs() < 0.5).all(1)
+        start = (normal_cdf(self.centre) - 0.5).masked_fill(axis_mask(self.periodic, local), 0.0)
+        beyond = (start + local @ self.root.T / _ROOT_2PI).abs() >= 0.5
+        return ~(beyond & axis_mask(self.flat, local)).any(1)
 
     def log_jacobian(self, latent: Tensor) -> Tensor:
         """What to add to a local log-density to get the latent one, `(n,)`."""
-        return -0.5 * latent[:, list(self.flat)].square().sum(1) - self.log_volume
+        return -0.5 * (latent * axis_mask(self.flat, latent)).square().sum(1) - self.log_volume
 
     def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
         """As `latent`, with the `log_jacobian`, which is `-inf` for the points that are not `inside`."""
@@ -86,9 +142,7 @@ class Frame:
     @property
     def slopes(self) -> Tensor:
         """How fast each offset grows with its latent coordinate at the centre, `(d,)`."""
-        slopes = torch.ones_like(self.centre)
-        slopes[list(self.flat)] = (-0.5 * self.centre[list(self.flat)].square()).exp()
-        return slopes
+        return self.axes.slopes(self.centre)
 
     def flattened(self, axes: tuple[int, ...]) -> "Frame":
         """The same shape at the centre, with just these axes and the periodic ones flat."""
@@ -110,15 +164,12 @@ class Frame:
         covariance = (1 - inertia) * (weights * offsets.T) @ offsets + inertia * self.root @ self.root.T
         return replace(moved, root=aligned_root(covariance))
 
-    def _quantiles(self, local: Tensor) -> Tensor:
-        return normal_cdf(self.centre) + local @ self.root.T / _ROOT_2PI
-
 
 def aligned_root(covariance: Tensor) -> Tensor:
     """The square root that stays closest to the parameters' own axes, which suits a length scale an axis."""
-    sd = covariance.diagonal().clamp_min(1e-30).sqrt()
-    values, vectors = torch.linalg.eigh(covariance / sd / sd[:, None])
-    return sd[:, None] * (vectors * values.clamp_min(1e-14).sqrt()) @ vectors.T
+    sd = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-30).sqrt()[..., None]
+    values, vectors = torch.linalg.eigh(covariance / sd / sd.mT)
+    return sd * (vectors * values.clamp_min(1e-14).sqrt()[..., None, :]) @ vectors.mT
 
 
 def nearest_frame(frames: Sequence[Frame], latent: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ _MILDEST_PENALTY = -50.0  # Nobody marks a forbidden region with less.
 _PLATEAU_WIDTH = 1e-3  # In prior sds. Nearer points may share a value through rounding alone.
 _LONE_LEAD = 100.0  # Times the spread of the other values: no smooth peak is hit so squarely by chance.
 _SAME_PLACE = 1e-8  # In prior sds.
+_LENIENCY_POWER = 2 / 3  # An error spread evenly would allow 0.5, and a GP's is rougher than that.
 
 
 def bulk_depth(dim: int) -> float:
@@ -37,7 +38,7 @@ def full_radius(dim: int) -> float:
 
 def leniency(dim: int) -> float:
     """The factor on a tolerated error in log-density: in many dimensions little falls on one marginal."""
-    return max(dim / SETTINGS.many_dimensions, 1) ** SETTINGS.leniency_power
+    return max(dim / SETTINGS.many_dimensions, 1) ** _LENIENCY_POWER
 
 
 def possible(history: History) -> Tensor:

@@ -4,24 +4,27 @@ import torch
 from torch import Tensor
 
 _NEWTON_STEPS = 25
-_MOST_POINTS = 500
+_MOST_POINTS = 300
+_FULL_MARGIN = 12.0  # In logits, for a run that fell short by all of its outputs.
 
 
-def fit_edge(local: Tensor, possible: Tensor) -> tuple[Tensor, Tensor]:
+def fit_edge(local: Tensor, possible: Tensor, shortfall: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Kernel logistic regression of `possible`, `(n,)`, on `local`, `(n, d)`: its nodes and coefficients.
 
     The kernel is large, since the labels are exact, and mostly linear, since most edges are nearly flat.
+    A `shortfall`, `(n,)`, from zero to one, says how far beyond the edge a point seems to lie.
     """
+    margins = torch.zeros_like(local[:, 0]) if shortfall is None else _FULL_MARGIN * shortfall
     if len(local) > _MOST_POINTS:
         gap = torch.cdist(local, local).masked_fill(possible[:, None] == possible, torch.inf).amin(1)
         near = gap.argsort()[:_MOST_POINTS]
-        local, possible = local[near], possible[near]
+        local, possible, margins = local[near], possible[near], margins[near]
     gram, labels = _kernel(local, local), possible.to(local.dtype)
     identity = torch.eye(len(local), dtype=local.dtype, device=local.device)
     coefficients = torch.zeros_like(labels)
     for _ in range(_NEWTON_STEPS):
         logits = gram @ coefficients
-        chance = logits.sigmoid()
+        chance = (logits + margins).sigmoid()
         curvature = (chance * (1 - chance)).clamp_min(1e-9)
         target = curvature * logits + labels - chance
         step = torch.linalg.solve_ex(identity + curvature[:, None] * gram, target).result - coefficients

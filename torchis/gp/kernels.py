@@ -1,6 +1,7 @@
 """The default kernel and mean: a log-density is a bowl with smooth dents."""
 
 import math
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -16,7 +17,9 @@ def register_standard(module: gpytorch.Module, name: str, size: int) -> None:
     """Give `module` a parameter of this name and size, with a standard normal prior."""
     zeros = as_float64([0.0] * size)
     module.register_parameter(name, torch.nn.Parameter(zeros.clone()))
-    module.register_prior(f"{name}_prior", gpytorch.priors.NormalPrior(zeros, zeros + 1, False), name)
+    module.register_prior(
+        f"{name}_prior", gpytorch.priors.NormalPrior(zeros, zeros + 1, False), partial(_attribute, name)
+    )
 
 
 def register_logs(module: gpytorch.Module, beliefs: list[tuple[float, float]]) -> None:
@@ -24,7 +27,11 @@ def register_logs(module: gpytorch.Module, beliefs: list[tuple[float, float]]) -
     typical, spread = as_float64(beliefs).T
     module.register_parameter("logs", torch.nn.Parameter(typical.log()))
     prior = gpytorch.priors.NormalPrior(typical.log(), spread.clone(), validate_args=False)
-    module.register_prior("logs_prior", prior, "logs")
+    module.register_prior("logs_prior", prior, partial(_attribute, "logs"))
+
+
+def _attribute(name: str, module: gpytorch.Module) -> Tensor:
+    return getattr(module, name)  # GPyTorch's own closure for a name cannot be pickled.
 
 
 class DriftingQuadratic(gpytorch.kernels.Kernel):
@@ -84,7 +91,7 @@ class DriftingQuadratic(gpytorch.kernels.Kernel):
         fixed2, drifting2, weighted2, scaled2 = first if x2 is x1 else features(x2)
         fixed = _plus_square(fixed1 @ fixed2.mT, (across * x1) @ x2.mT)
         drifting = _plus_square(drifting1 @ drifting2.mT, (curvature * weighted1) @ weighted2.mT)
-        return fixed.addcdiv_(drifting, _one_plus_squared_distance(scaled1, scaled2).square())
+        return fixed.addcdiv_(drifting, one_plus_squared_distance(scaled1, scaled2).square())
 
     def _stretch(self, log_factors: Tensor) -> Tensor:
         return (self.directions.T * log_factors.exp()) @ self.directions
@@ -94,7 +101,7 @@ def _plus_square(total: Tensor, root: Tensor) -> Tensor:
     return total.addcmul_(root, root)
 
 
-def _one_plus_squared_distance(left: Tensor, right: Tensor) -> Tensor:
+def one_plus_squared_distance(left: Tensor, right: Tensor) -> Tensor:
     """By one matrix product, since each pass over a large matrix costs more than the product does."""
     left_norms, right_norms = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
     left = torch.cat([-2 * left, 1 + left_norms, torch.ones_like(left_norms)], -1)
@@ -112,47 +119,3 @@ class Bowl(gpytorch.means.Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         return -0.5 * self.logs.exp() * x.square().sum(-1)
-
-
-class NearlyLinear(gpytorch.kernels.Kernel):
-    """A random plane plus a rational quadratic, with a length scale an axis: a simulator's outputs.
-
-    Its size is left to the regression. With long lengths it acts as a polynomial whose terms fall off with
-    their degree, which is what lets a few dozen runs give six digits.
-    """
-
-    logs: Tensor
-    _POWER = 4  # Between the Gaussian kernel and the heavy tails that a nearby pole calls for.
-
-    def __init__(self, dim: int) -> None:
-        super().__init__()
-        # The plane, a common length, and each axis's factor on it.
-        register_logs(self, [(1.0, 1.5), (4.0, 2.0), *[(1.0, 1.0)] * dim])
-
-    @property
-    def lengths(self) -> Tensor:
-        return (self.logs[1] + self.logs[2:]).exp()
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
-        if diag:
-            return 2 + (plane * x1).square().sum(-1)
-        falls = _one_plus_squared_distance(x1 * rates, x2 * rates).reciprocal().square().square()
-        return torch.addmm(falls + 1, plane**2 * x1, x2.mT)
-
-    def linearised(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """`self(x, nodes) @ coefficients` and its Jacobian, `(m, r, d)`, for `(m, d)`, `(n, d)`, `(n, r)`."""
-        plane, rates = self.logs[0].exp() * self.logs[1].neg().exp(), self._rates()
-        pulls = _one_plus_squared_distance(x * rates, nodes * rates).reciprocal_()
-        falls, tilt = pulls.square().square_(), plane**2 * coefficients.T @ nodes
-        pulls *= falls
-        if len(x) > coefficients.shape[1]:
-            moments = pulls @ (coefficients[:, :, None] * nodes[:, None]).flatten(1)
-        else:
-            moments = (pulls[:, None] * coefficients.T) @ nodes
-        towards = moments.view(len(x), *tilt.shape) - (pulls @ coefficients)[:, :, None] * x[:, None]
-        values = falls @ coefficients + coefficients.sum(0) + x @ tilt.T
-        return values, tilt + 2 * self._POWER * rates.square() * towards
-
-    def _rates(self) -> Tensor:
-        return 1 / (math.sqrt(2 * self._POWER) * self.lengths)

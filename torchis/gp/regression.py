@@ -1,5 +1,6 @@
 """Exact GP regression with a dense Cholesky factor: the engine inside every GP surrogate."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -33,6 +34,7 @@ class ExactRegression(gpytorch.models.ExactGP):
     factor: Tensor
     coefficients: Tensor
     least_jitter = 1e-11  # Relative to the diagonal.
+    replicates = 1.0  # How many independent data sets the targets count for, against the priors.
 
     def __init__(self, kernel: gpytorch.kernels.Kernel, mean: gpytorch.means.Mean) -> None:
         noise = torch.ones(1, device="cpu")
@@ -65,13 +67,42 @@ class ExactRegression(gpytorch.models.ExactGP):
     @torch.no_grad()
     def condition(self, inputs: Tensor, targets: Tensor, noise: Tensor) -> None:
         """Take the data `(n, d)`, `(n,)` and noise variances `(n,)`, at the present hyperparameters."""
-        targets, noise, _ = self.observe(targets, noise)
-        self.inputs, self.targets, self.noise = inputs, targets, noise
-        self.train_inputs, self.train_targets = (inputs,), targets
-        self.likelihood.noise_covar.noise = noise
-        embedded = self.embed(inputs)
-        self.factor = _cholesky(self._gram(embedded), noise, self.least_jitter)[0]
-        self.coefficients = _solve(self._residuals(embedded, targets), self.factor)
+        self._factorise(inputs, *self.observe(targets, noise)[:2])
+
+    @torch.no_grad()
+    def extend(self, inputs: Tensor, targets: Tensor, noise: Tensor) -> None:
+        """As `condition`, where the first inputs and noises are those that it has: their factor is kept."""
+        (targets, noise, _), old = self.observe(targets, noise), len(self.inputs)
+        embedded, pad = self.embed(inputs), torch.nn.functional.pad
+        gram = self._gram(embedded[old:], embedded)
+        side = torch.linalg.solve_triangular(self.factor.T, gram[:, :old], upper=True, left=False)
+        floor = noise[old:] + self.least_jitter * gram[:, old:].diagonal()
+        corner, failed = torch.linalg.cholesky_ex(gram[:, old:] - side @ side.T + floor.diag())
+        factor = torch.cat([pad(self.factor, (0, len(side))), torch.cat([side, corner], 1)])
+        self._factorise(inputs, targets, noise, None if failed else factor)
+
+    @torch.no_grad()
+    def retarget(self, targets: Tensor) -> None:
+        """Take other targets at the same inputs, on the scale of `train_targets`."""
+        self._factorise(self.inputs, targets, self.noise, self.factor)
+
+    @torch.no_grad()
+    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """As in GPyTorch, with targets on the scale of `train_targets`. New rows get the least noise."""
+        inputs = self.inputs if inputs is None else inputs if isinstance(inputs, Tensor) else inputs[0]
+        inputs, targets = inputs.reshape(len(inputs), -1), self.targets if targets is None else targets
+        if strict and (inputs.shape, targets.shape) != (self.inputs.shape, self.targets.shape):
+            raise RuntimeError("The new training data have another shape. Pass strict=False.")
+        extra = self.noise.min().expand(max(len(inputs) - len(self.noise), 0))
+        self._factorise(inputs, targets, torch.cat([self.noise[: len(inputs)], extra]))
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **options: Any) -> "ExactRegression":
+        """As in GPyTorch: a copy that has also seen `(k, d)` and `(k, ...)`. Batches are refused."""
+        if inputs.ndim > 2 or targets.ndim > self.targets.ndim or options:
+            raise NotImplementedError("This GP makes one fantasy at a time, with the noise of its own data.")
+        model = copy.deepcopy(self)
+        model.set_train_data(torch.cat([self.inputs, inputs]), torch.cat([self.targets, targets]), False)
+        return model
 
     def fit(
         self, inputs: Tensor, targets: Tensor, noise: Tensor, steps: int, tolerance: float = 1e-3
@@ -124,6 +155,18 @@ class ExactRegression(gpytorch.models.ExactGP):
         """The `n` data's term in the loss, from their whitened sum of squares, and twice its slope."""
         return squares / 2, 1.0
 
+    def _factorise(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor, factor: Tensor | None = None
+    ) -> None:
+        self.inputs, self.targets, self.noise = inputs, targets, noise
+        self.train_inputs, self.train_targets = (inputs,), targets
+        self.likelihood.noise_covar.noise = noise
+        embedded = self.embed(inputs)
+        self.factor = (
+            _cholesky(self._gram(embedded), noise, self.least_jitter)[0] if factor is None else factor
+        )
+        self.coefficients = _solve(self._residuals(embedded, targets), self.factor)
+
     def _chunks(self, inputs: Tensor) -> tuple[Tensor, ...]:
         return self.embed(inputs).split(max(256, _CHUNK_ENTRIES // max(len(self.inputs), 1)))
 
@@ -159,9 +202,8 @@ class ExactRegression(gpytorch.models.ExactGP):
                 self._gram(embedded),
                 self._residuals(embedded, targets).reshape(len(inputs), -1),
             )
-            log_prior = log_jacobian + sum(
-                prior.log_prob(get(module)).sum() for _, module, prior, get, _ in priors
-            )
+            log_prior = sum(prior.log_prob(get(module)).sum() for _, module, prior, get, _ in priors)
+            log_prior = log_jacobian + log_prior / self.replicates
             with torch.no_grad():
                 factor, jitter = _cholesky(gram, noise, self.least_jitter)
                 coefficients = torch.cholesky_solve(residuals, factor)

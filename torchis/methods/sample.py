@@ -19,6 +19,10 @@ from torchis.surrogates.gaussian_process import MOST_CALLS, GaussianProcess
 from torchis.targets import Target
 from torchis.targets.target import TargetOptions
 
+_CALLS_PER_AXIS = 200  # Times d + 2: a ceiling, under which a search for modes can finish.
+_CALLS_SPENT_PER_AXIS = 50  # With `accuracy=0` the budget is no ceiling, since all of it is spent.
+_NOISY = 3  # Noisy values take so many times the calls.
+
 
 def sample(
     log_likelihood: Any,
@@ -48,8 +52,9 @@ def sample(
         log_likelihood: A function of one point, `(D,)`, or a whole `Target`, such as a `ForwardTarget` or a
             `PyroTarget`. Where it has a model's outputs, those are emulated, which takes far fewer calls.
         prior: With a function: a list or dict of `(low, high)` pairs and SciPy or torch distributions.
-        budget: The most calls to make. The default is `50 (d + 2)`, times three with noise, times the
-            `search_effort`, plus twice the `effective_size`. A stored run keeps its own.
+        budget: The most calls to make. The default is `200 (d + 2)`, times three with noise, times the
+            `search_effort`, plus twice the `effective_size`, and at most 5,000. With `accuracy=0`, which
+            spends it all, 50 takes the place of 200. A stored run keeps its own.
         seed: One seed gives one answer.
         accuracy: Stop once a check puts the emulator's error in log-density below this: from 1, which
             is rough, down to 0, which spends the whole budget. The default is 0.25.
@@ -95,7 +100,8 @@ def sample(
     )
     if budget is None:
         assert isinstance(loop.proposal, ClimbRefineCheck)
-        usual = 50 * (target.dim + 2) * (3 if target.noise else 1) * loop.proposal.search_effort
+        calls = _CALLS_PER_AXIS if loop.proposal.accuracy else _CALLS_SPENT_PER_AXIS
+        usual = calls * (target.dim + 2) * (_NOISY if target.noise else 1) * loop.proposal.search_effort
         loop.suggest_budget(min(int(usual) + 2 * (loop.proposal.effective_size or 0), MOST_CALLS))
     return loop.run(
         budget,

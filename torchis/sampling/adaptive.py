@@ -8,36 +8,34 @@ moves only place the mixtures: the weights are exact whatever they do.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchis.core.frame import Frame, nearest_frame
+from torchis.core.frame import Chart, Frame, nearest_frame
 from torchis.core.random import Random
 from torchis.core.settings import SETTINGS
-from torchis.core.tensors import effective_size
 from torchis.core.values import full_depth
 from torchis.sampling.densities import StudentMixture
-from torchis.sampling.fitting import bridged, fit_mixture, responsibilities, standard_student
-from torchis.sampling.frontier import beyond
+from torchis.sampling.fitting import fit_mixture, standard_student
 from torchis.sampling.pool import LogDensity, Pool
+from torchis.sampling.population import Population
 from torchis.sampling.triangular import Triangular
 
-_MIXING = 4  # The moves make resampled copies count for more: about so many times the steps over d.
-
-
-class Chart(Protocol):
-    """Coordinates in which a mode is near the standard normal. A `Frame` is the simplest."""
-
-    def local(self, latent: Tensor) -> Tensor:
-        """Latent points to local ones, `(n, d)`."""
-
-    def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
-        """The latent points, and the log Jacobian of `local` there: `-inf` where there is no such point."""
-
-    def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The local points, and that log Jacobian: `-inf` at the points that `place` never gives."""
+_PLATEAU_SD = 0.25  # In the prior's sds, given the other axes. A box has 0.72.
+_ROUND_SIZE = 4000  # Enough to see a thousandth of the mass.
+_MOST_ROUNDS = 8  # Each about doubles the length of ridge that is covered.
+_BETTER = 1.3  # A round that raises the efficiency by less has nothing more to fit.
+_HEAVIEST_DRAW = 50.0  # Times the mean weight.
+_MOST_DRAWS = 60  # For each effective one. Past this the sampler gives up, and the verdict says so.
+_MOST_KEPT = 8  # Likewise. The lightest are thinned out, which costs next to no precision.
+_SETTLING_ROUNDS = 2  # While refining, where the next batch brings another chance.
+_WEIGHTLESS_DEPTH = 3.0  # In full depths: even a tempered density has no mass there.
+_NEW_GROUND = 0.004  # Of the mass and its tails. Chance alone puts a quarter of this past a pool.
+_DEFENSIVE_SHARE = 0.12  # For what the fit has not seen.
+_MOST_ATTEMPTS = 50  # For each draw, where most fall outside the prior's bounds.
+_MOST_PARTS = 20  # Of a mixture: enough for a ridge that turns a full circle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +58,38 @@ class Sampler:
     Attributes:
         frames: One for each mode.
         sources: For each mode, a source in its frame and then one in each further chart.
+        populations: For each mode, the particles that those were fitted to, where they have been moved.
     """
 
     frames: Sequence[Frame]
     sources: Sequence[Sequence[Source]]
+    populations: Sequence[Population | None]
 
     @classmethod
     def around(cls, frames: Sequence[Frame]) -> "Sampler":
         """A first sampler, which takes each mode for standard in its frame."""
         mixture = _defended(standard_student(frames[0].centre))
-        return cls(frames, [[Source(frame, mixture, 1 / len(frames))] for frame in frames])
+        return cls(
+            frames, [[Source(frame, mixture, 1 / len(frames))] for frame in frames], [None] * len(frames)
+        )
+
+    def reframed(self, frames: Sequence[Frame]) -> "Sampler":
+        """A first sampler for other frames, which keeps the particles of each mode that it still has."""
+        populations: list[Population | None] = [None] * len(frames)
+        for population in sorted(filter(None, self.populations), key=lambda population: population.size):
+            if len(frames) == len(self.frames):
+                populations[int(nearest_frame(frames, population.core).median())] = population
+        return replace(Sampler.around(frames), populations=populations)
 
     def along(self, ridges: Sequence[Chart | None]) -> "Sampler":
         """The sampler with half of each mode's draws in its chart of a ridge, where it has one."""
         mixture, sources = _defended(standard_student(self.frames[0].centre)), []
-        for (own, *_), ridge in zip(self.sources, ridges, strict=True):
-            half = own.share / 2
+        for own, ridge in zip(self.sources, ridges, strict=True):
+            halves = [replace(source, share=source.share / 2) for source in own]
             sources.append(
-                [own] if ridge is None else [replace(own, share=half), Source(ridge, mixture, half)]
+                own if ridge is None else [*halves, Source(ridge, mixture, sum(s.share for s in halves))]
             )
-        return Sampler(self.frames, sources)
+        return replace(self, sources=sources)
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """The log-density of the draws, `(n,)`."""
@@ -94,60 +104,72 @@ class Sampler:
         """About `size` draws. Those outside the prior's bounds are made up for."""
         pools, attempts = [self._attempt(log_density, size, random)], size
         if (kept := len(pools[0])) < size / 2:
-            attempts = min(size**2 // max(kept, 1), SETTINGS.most_attempts * size)
+            attempts = min(size**2 // max(kept, 1), _MOST_ATTEMPTS * size)
             pools.append(self._attempt(log_density, attempts - size, random))
         pool = Pool.stacked(pools)
         return replace(pool, log_volume=pool.log_volume - math.log(attempts))
 
-    def fitted(
-        self, pool: Pool, random: Random, moves: LogDensity | None = None, far: bool = False
-    ) -> "Sampler":
-        """The sampler fitted to the pool.
+    def fitted(self, pool: Pool, log_density: LogDensity, random: Random, stale: bool = False) -> "Sampler":
+        """The sampler fitted to a pool of this density, or of an earlier version of it if `stale`.
 
-        With `moves`, its density, the fit also reaches beyond the pool: by a search for side arms if `far`.
+        Where the pool is inefficient, or is fresh and not Gaussian, the fit also reaches beyond it.
         """
         owners, masses = nearest_frame(self.frames, pool.latent), pool.widened(0.5)
-        sources = []
-        for index, old in enumerate(self.sources):
-            own = pool[owners == index]
-            if len(own) > own.latent.shape[1]:
-                # Half of the draws are shared evenly, since a mode's mass is not known until it is drawn.
-                share = (1 / len(self.frames) + float(masses[owners == index].sum())) / 2
-                old = _fitted(self.frames[index], old, own, share, random, moves, far)
-            sources.append(old)
+        plain = _is_covered(pool) and (stale or pool.departure < SETTINGS.gaussian_departure)
+        sources, populations = list(self.sources), list(self.populations)
+        for index, frame in enumerate(self.frames):
+            if len(own := pool[owners == index]) <= own.latent.shape[1]:
+                continue
+            particles, older, power = Population.of(own, random), populations[index], own.tail_power
+            if not plain:
+                density = partial(_owned, log_density, self.frames, index)
+                if stale:
+                    particles = replace(particles, values=density(particles.latent))
+                if older is not None:
+                    values = density(older.latent) if stale else older.values
+                    particles = particles.joined(older, values, power, random)
+                populations[index] = particles = particles.moved(power, density, frame.axes, random)
+            # Half of the draws are shared evenly, since a mode's mass is not known until it is drawn.
+            share = (1 / len(self.frames) + float(masses[owners == index].sum())) / 2
+            sources[index] = _fitted(frame, sources[index], particles, share, not plain, random)
         total = sum(source.share for group in sources for source in group)
-        return Sampler(self.frames, [[replace(s, share=s.share / total) for s in group] for group in sources])
+        sources = [[replace(source, share=source.share / total) for source in group] for group in sources]
+        return Sampler(self.frames, sources, populations)
 
     def settle(self, log_density: LogDensity, size: int, random: Random) -> tuple["Sampler", Pool]:
         """About `size` draws, after a few rounds if they would count for too little."""
         sampler, pool = self, self.draw(log_density, size, random)
-        for _ in range(SETTINGS.settling_rounds):
+        for _ in range(_SETTLING_ROUNDS):
             if pool.ess > SETTINGS.settled_size:
                 break
-            sampler = sampler.fitted(pool, random, log_density)
+            sampler = sampler.fitted(pool, log_density, random)
             pool = sampler.draw(log_density, size, random)
         return sampler, pool
 
     def converge(
         self, log_density: LogDensity, wanted: float, random: Random, last: Pool
     ) -> tuple["Sampler", Pool]:
-        """Draws that count for `wanted` points, once the rounds from the `last` pool on find no new mass."""
+        """Draws that count for `wanted` points, once the rounds from the `last` pool on find no new mass.
+
+        It goes on until they do, unless under one draw in `_MOST_DRAWS` counts.
+        """
         sampler, pool = self, last
-        for _ in range(SETTINGS.most_rounds):
-            plain = _is_covered(pool) and pool.departure < SETTINGS.gaussian_departure
-            sampler = sampler.fitted(pool, random, None if plain else log_density, far=True)
-            last, pool = pool, sampler.draw(log_density, SETTINGS.round_size, random)
-            if _is_covered(pool) and not _reaches_beyond(pool, last):
+        for _ in range(_MOST_ROUNDS):
+            sampler = sampler.fitted(pool, log_density, random)
+            last, pool = pool, sampler.draw(log_density, _ROUND_SIZE, random)
+            improving = pool.ess / max(len(pool), 1) > _BETTER * last.ess / max(len(last), 1)
+            if (_is_covered(pool) or not improving) and not _reaches_beyond(pool, last):
                 break
-        # The draws that ended the rounds were picked for being even, so they are only a part of the pool.
-        while pool.ess < wanted and len(pool) < SETTINGS.most_draws_per_effective * wanted:
-            sampler = sampler if _is_covered(pool) else sampler.fitted(pool, random, log_density)
-            needed = (1.1 * wanted - pool.ess) * len(pool) / pool.ess
-            more = sampler.draw(log_density, int(min(max(needed, SETTINGS.round_size), 2 * wanted)), random)
-            pool = Pool.joined([pool, more])
-            if not len(more):
-                break
-        return sampler, pool
+        pools, drawn, more, expected = [pool], len(pool), pool, 0.0
+        while pool.ess < wanted and drawn < _MOST_DRAWS * wanted and len(more):
+            if more.ess < expected / 2:  # It has met uncovered ground.
+                sampler = sampler.fitted(Pool.joined([pool, more], evenly=True), log_density, random)
+            efficiency = pool.ess / drawn
+            size = int(min(max((1.1 * wanted - pool.ess) / efficiency, _ROUND_SIZE), 3 * wanted))
+            more, expected = sampler.draw(log_density, size, random), efficiency * size
+            pools.append(more)
+            pool, drawn = Pool.joined(pools), drawn + len(more)
+        return sampler, pool.thinned(int(_MOST_KEPT * max(wanted, pool.ess)), pool.widened(0.2), random)
 
     def _attempt(self, log_density: LogDensity, size: int, random: Random) -> Pool:
         """The draws that stand, of `size`, each with the volume that it would have as the only attempt."""
@@ -165,7 +187,7 @@ class Sampler:
                 continue
             values = log_density(latent)
             # Finding a point in another chart is costly, and a point this deep weighs nothing either way.
-            counts = values > values.max() - SETTINGS.weightless_depth * full_depth(latent.shape[1])
+            counts = values > values.max() - _WEIGHTLESS_DEPTH * full_depth(latent.shape[1])
             for number, source in enumerate(sources):
                 if (rows := counts & (drawn_by != number)).any():
                     log_prob[rows] = log_prob[rows].logaddexp(
@@ -177,9 +199,12 @@ class Sampler:
 
 
 def _is_covered(pool: Pool) -> bool:
-    """Whether the draws are efficient for the density, and no one of them stands for a piece of its tails."""
-    efficient = pool.ess > SETTINGS.least_efficiency * len(pool)
-    return efficient and bool(pool.widened(0.5).max() * len(pool) < SETTINGS.heaviest_draw)
+    return pool.ess > SETTINGS.least_efficiency * len(pool) and not _has_heavy_draw(pool)
+
+
+def _has_heavy_draw(pool: Pool) -> bool:
+    """Whether one draw stands for a piece of the density or of its tails."""
+    return bool(pool.widened(0.5).max() * len(pool) > _HEAVIEST_DRAW)
 
 
 def _reaches_beyond(pool: Pool, last: Pool) -> bool:
@@ -187,52 +212,46 @@ def _reaches_beyond(pool: Pool, last: Pool) -> bool:
     depth = full_depth(pool.latent.shape[1])
     new, old = (draws[draws.log_density > draws.log_density.max() - depth] for draws in (pool, last))
     past = torch.cat([new.latent < old.latent.amin(0), new.latent > old.latent.amax(0)], 1)
-    return bool(((new.widened(0.5) @ past.to(new.latent)) > SETTINGS.new_ground).any())
+    return bool(((new.widened(0.5) @ past.to(new.latent)) > _NEW_GROUND).any())
+
+
+def _owned(log_density: LogDensity, frames: Sequence[Frame], index: int, latent: Tensor) -> Tensor:
+    return log_density(latent).where(nearest_frame(frames, latent) == index, -torch.inf)
 
 
 def _fitted(
-    frame: Frame,
-    sources: Sequence[Source],
-    pool: Pool,
-    share: float,
-    random: Random,
-    moves: LogDensity | None,
-    far: bool,
+    frame: Frame, sources: Sequence[Source], particles: Population, share: float, bent: bool, random: Random
 ) -> list[Source]:
-    """One mode's sources, fitted to equally many particles of its density and of a tempered version."""
-    dim, count = len(frame.centre), min(len(pool) // 2, SETTINGS.most_particles // 2) + 1
-    count = max(count, min(len(pool) // 2, 2 * dim**2))  # A covariance has that many entries to fit.
-    powers, least = (1.0, pool.tail_power), min(SETTINGS.least_points_per_axis * dim, len(pool) / 4)
-    weights = [bridged(pool.log_weights(power), least) for power in powers]
-    particles = pool[torch.cat([random.choice(w, count, systematic=True) for w in weights])]
-    size = min(effective_size(weights[0] + weights[1]), 2 * count)
-    latent, fitted = particles.latent, []
-    if moves is not None:
-        mixture = fit_mixture(frame.local(latent), size, SETTINGS.most_parts, random)
-        power = latent.new_tensor(powers).repeat_interleave(count)
-        latent, size = (
-            _moved(particles, power, frame, mixture, moves, random),
-            min(size * (1 + _MIXING * SETTINGS.metropolis_steps / dim), 2 * count),
-        )
-        sources = _straightened(frame, sources, latent[:count], size)
-        if far and dim <= SETTINGS.many_dimensions:
-            found = beyond(pool, frame, moves, random)
-            latent = torch.cat(
-                [latent, found[random.permutation(len(found))[: int(SETTINGS.frontier_share * count)]]]
-            )
+    """One mode's sources, fitted to its particles, with a map of their own if they may be `bent`."""
+    latent, size, frame, fitted = particles.latent, particles.size, _relaxed(frame, particles.core), []
+    sources = [replace(sources[0], chart=frame), *sources[1:]]
+    if bent:
+        sources = _straightened(frame, sources, latent[random.permutation(len(latent))], size)
     for source in sources:
         local = source.chart.local(latent)
-        mixture = _defended(fit_mixture(local, size, SETTINGS.most_parts, random))
+        mixture = _defended(fit_mixture(local, size, _MOST_PARTS, random))
         fitted.append(Source(source.chart, mixture, source.share))
     if len(fitted) == 1:
         return [replace(fitted[0], share=share)]
     # Each chart gets draws in proportion to the particles that it explains best.
     some = latent[:: math.ceil(len(latent) / SETTINGS.few_particles)]
     claims = torch.stack([s.log_prob(*s.chart.locate(some)) for s in fitted]).softmax(0).nan_to_num(0).mean(1)
-    shares = claims.clamp_min(SETTINGS.defensive_share)
+    shares = claims.clamp_min(_DEFENSIVE_SHARE)
     return [
         replace(s, share=share * own) for s, own in zip(fitted, (shares / shares.sum()).tolist(), strict=True)
     ]
+
+
+def _relaxed(frame: Frame, latent: Tensor) -> Frame:
+    """The frame, with the latent coordinate for each flat axis that these particles fill and no ridge ties down.
+
+    There the posterior is near the prior, which is a Gaussian in that coordinate and a box in the flat one.
+    """
+    covariance = torch.atleast_2d(frame.offsets(latent).T.cov())
+    free = (torch.linalg.inv_ex(covariance).inverse.diagonal().rsqrt() > _PLATEAU_SD).tolist()
+    if (flat := tuple(axis for axis in frame.flat if not free[axis] or axis in frame.periodic)) == frame.flat:
+        return frame
+    return frame.flattened(flat).fitted(latent, torch.full_like(latent[:, 0], 1 / len(latent)), 1e-6)
 
 
 def _straightened(frame: Frame, sources: Sequence[Source], latent: Tensor, size: float) -> Sequence[Source]:
@@ -240,33 +259,14 @@ def _straightened(frame: Frame, sources: Sequence[Source], latent: Tensor, size:
     dim = latent.shape[1]
     if not 1 < dim <= SETTINGS.many_dimensions or size < SETTINGS.least_points_per_axis * dim:
         return sources
-    chart = Triangular.fitted(frame, latent)
+    chart = Triangular.fitted(frame, latent, size)
     others = [source for source in sources if not isinstance(source.chart, Triangular)]
     return [*others, replace(others[0], chart=chart)] if chart.gain > SETTINGS.least_map_gain else others
 
 
-def _moved(
-    particles: Pool, power: Tensor, frame: Frame, mixture: StudentMixture, density: LogDensity, random: Random
-) -> Tensor:
-    """The particles after Metropolis steps in the shape of their own parts of the mixture."""
-    latent, (n, dim) = particles.latent, particles.latent.shape
-    local, heights = frame.local(latent), particles.log_density - frame.log_jacobian(latent)
-    parts = responsibilities(mixture, local).argmax(0)
-    for _ in range(SETTINGS.metropolis_steps):
-        # Lengths from the optimal one down to a tenth of it, since a part may span a bend of a thin ridge.
-        steps = random.normal(n, dim) * 2.4 / math.sqrt(dim) * 0.1 ** random.uniform(n, 1).square()
-        trial = local + mixture.shaped(steps, parts)
-        placed, log_jacobian = frame.place(trial)
-        found = (density(placed) - log_jacobian).where(log_jacobian.isfinite(), -torch.inf)
-        taken = random.uniform(n).log() < power * (found - heights)
-        latent, local = placed.where(taken[:, None], latent), trial.where(taken[:, None], local)
-        heights = found.where(taken, heights)
-    return latent
-
-
 def _defended(mixture: StudentMixture) -> StudentMixture:
     """The mixture with a wide part that guards against what it has not seen."""
-    share, wide = SETTINGS.defensive_share, standard_student(mixture.means[0])
+    share, wide = _DEFENSIVE_SHARE, standard_student(mixture.means[0])
     return StudentMixture(
         torch.cat([(1 - share) * mixture.weights, share * wide.weights]),
         torch.cat([mixture.means, wide.means]),

@@ -20,7 +20,7 @@ def standard_student(like: Tensor, scale: float = 1.0) -> StudentMixture:
 def fit_mixture(points: Tensor, size: float, most_parts: int, random: Random) -> StudentMixture:
     """Student-t parts for `points`, `(n, d)`, which are near the standard normal and count for `size`."""
     n, dim = points.shape
-    count = int(min(max(size / (dim * max(_POINTS_PER_AXIS, 3 * dim)), 1), most_parts))
+    count = int(min(max(size / (dim * max(_POINTS_PER_AXIS, 1.5 * dim)), 1), most_parts))
     # Seeds favour the outskirts, which need parts of their own out of proportion to their mass.
     scaled = (points - points.mean(0)) / points.std(0).clamp_min(1e-150)
     remoteness = scaled.square().sum(1)

@@ -40,10 +40,11 @@ class Pool:
         return Pool(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @staticmethod
-    def joined(pools: list["Pool"]) -> "Pool":
-        """Independent pools of one density as one, each in proportion to its size."""
-        total = sum(map(len, pools))
-        scaled = [replace(pool, log_volume=pool.log_volume + math.log(len(pool) / total)) for pool in pools]
+    def joined(pools: list["Pool"], evenly: bool = False) -> "Pool":
+        """Independent pools of one density as one, each by its effective size unless they count `evenly`."""
+        sizes = [1.0 if evenly else pool.ess for pool in pools if len(pool)]
+        shares = zip(filter(len, pools), sizes, strict=True)
+        scaled = [replace(p, log_volume=p.log_volume + math.log(size / sum(sizes))) for p, size in shares]
         return Pool.stacked(scaled)
 
     @staticmethod

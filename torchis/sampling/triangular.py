@@ -1,7 +1,7 @@
 """Coordinates that are learned from draws, in which a curved ridge is straight and a funnel is even.
 
-The map is a Knothe-Rosenblatt one: each coordinate is standardised given those before it, by a quadratic mean
-and a linear log sd. Unlike a mixture, it carries a bend on past the last draw.
+The map is a Knothe-Rosenblatt one: each coordinate is standardised given those before it. Its mean is a
+quadratic, which carries a bend on past the last draw, plus radial basis functions, which follow corners.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,33 @@ from torch import Tensor
 from torchis.core.frame import Frame
 from torchis.core.tensors import quadratic_terms
 
-_PASSES = 4  # Of the fit, which alternates between means and sds.
+_PASSES = 3  # Of the fit, which alternates between means and sds.
 _LOG_SQUARE_GAP = 1.27  # Minus the mean log of a squared standard normal.
 _REACH = 12.0  # In sds. The map is linear beyond, so that no far point overflows.
 _STEEPEST = 12.0  # In the log sd, for the same reason.
+_DRAWS_PER_KNOT, _MOST_KNOTS = 15, 100
+_LENGTH = 1.2  # Of a radial function, in sds, along an axis that bends the ridge fully.
+_RIDGE, _SD_RIDGE = 1e-6, 1e-3  # On their coefficients, in the mean and in the log sd.
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditional:
+    """The mean and the log sd of one axis, given the axes `before` it.
+
+    Attributes:
+        rates: How fast the radial functions fall along each of those, `(j,)`, from their `knots`, `(m, j)`.
+        coefficients: Of the terms, for the mean and for the log sd, `(t, 2)`.
+    """
+
+    axis: int
+    before: list[int]
+    rates: Tensor
+    knots: Tensor
+    coefficients: Tensor
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_sd = (_terms(points[:, self.before], self.rates, self.knots) @ self.coefficients).T
+        return mean, log_sd.clamp(-_STEEPEST, _STEEPEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,82 +46,102 @@ class Triangular:
     """A `Chart` on top of a frame.
 
     Attributes:
-        frame: Gives the coordinates that it maps.
+        frame: Gives the offsets that it maps.
         centre: Their mean, `(d,)`, and `unit`, their sds.
-        order: The axes, each conditioned on those before it.
-        means: Each axis's coefficients of the `quadratic_terms`, `(d, t)`.
-        log_sds: Each axis's coefficients of one and the coordinates, `(d, d + 1)`.
+        conditionals: One for each axis, in the order in which they are drawn.
         gain: The log-likelihood of a draw, over that under a Gaussian.
     """
 
     frame: Frame
     centre: Tensor
     unit: Tensor
-    order: tuple[int, ...]
-    means: Tensor
-    log_sds: Tensor
+    conditionals: tuple[_Conditional, ...]
     gain: float
 
     @classmethod
-    def fitted(cls, frame: Frame, latent: Tensor) -> "Triangular":
-        """The map of these equally weighted draws, `(n, d)`. What gains most from the others goes last."""
-        unit, centre = torch.std_mean(local := frame.local(latent), 0)
-        points = (local - centre) / (unit := unit.clamp_min(1e-150))
-        terms, dim = quadratic_terms(points), len(centre)
-        involves = quadratic_terms(1 - torch.ones_like(centre).diag()) == 0  # Axis by term.
-        means, log_sds = terms.new_zeros(dim, terms.shape[1]), terms.new_zeros(dim, dim + 1)
-        order: list[int] = []
-        left, gain = list(range(dim)), 0.0
+    def fitted(cls, frame: Frame, latent: Tensor, size: float) -> "Triangular":
+        """The map of equally weighted draws, `(n, d)`, that count for `size`. The best foretold axis goes last."""
+        unit, centre = torch.std_mean(offsets := frame.offsets(latent), 0)
+        points = (offsets - centre) / (unit := unit.clamp_min(1e-150))
+        left, count = list(range(len(centre))), int(min(size / _DRAWS_PER_KNOT, _MOST_KNOTS))
+        gain, conditionals = torch.linalg.slogdet(points.T.cov()).logabsdet / 2, []
         while left:
-            allowed = ~(involves[left] | involves[order].any(0))
-            mean, log_sd, loss = _conditionals(terms, points[:, left].T, allowed, dim + 1)
-            straight = points[:, left].T @ points[:, left] / len(points)
-            gains = -torch.linalg.inv_ex(straight).inverse.diagonal().log() / 2 - loss
-            best = int(gains.nan_to_num(-torch.inf).argmax())
-            order.append(left.pop(best))
-            means[order[-1]], log_sds[order[-1]], gain = mean[best], log_sd[best], gain + float(gains[best])
-        return cls(frame, centre, unit, tuple(reversed(order)), means, log_sds, gain)
+            best, sways = _best_foretold(points[:, left])
+            axis, rates = left.pop(best), sways / _LENGTH
+            knots = points[: count * bool(left), left]
+            terms = _terms(points[:, left], rates, knots)
+            coefficients, loss = _fit(terms, points[:, axis], len(left) + 1, len(knots))
+            conditionals.append(_Conditional(axis, list(left), rates, knots, coefficients))
+            gain = gain - loss
+        return cls(frame, centre, unit, tuple(reversed(conditionals)), float(gain))
 
     def local(self, latent: Tensor) -> Tensor:
         return self.locate(latent)[0]
 
     def locate(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        points = (self.frame.local(latent) - self.centre) / self.unit
-        mean, log_sd = self._moments(points)
-        log_jacobian = self.frame.log_jacobian(latent) - (log_sd + self.unit.log()).sum(1)
-        return (points - mean) / log_sd.exp(), log_jacobian
+        points = (self.frame.offsets(latent) - self.centre) / self.unit
+        local, log_jacobian = torch.empty_like(points), self.frame.log_jacobian(latent) + self._log_scale
+        for conditional in self.conditionals:
+            mean, log_sd = conditional(points)
+            local[:, conditional.axis] = (points[:, conditional.axis] - mean) / log_sd.exp()
+            log_jacobian = log_jacobian - log_sd
+        return local, log_jacobian
 
     def place(self, local: Tensor) -> tuple[Tensor, Tensor]:
-        points = torch.zeros_like(local)
-        for axis in self.order:
-            mean, log_sd = self._moments(points)
-            points[:, axis] = mean[:, axis] + log_sd[:, axis].exp() * local[:, axis]
-        latent, log_jacobian = self.frame.place(self.centre + self.unit * points)
-        return latent, log_jacobian - (log_sd + self.unit.log()).sum(1)
+        points, log_sds = torch.zeros_like(local), local.new_zeros(())
+        for conditional in self.conditionals:
+            mean, log_sd = conditional(points)
+            points[:, conditional.axis], log_sds = (
+                mean + log_sd.exp() * local[:, conditional.axis],
+                log_sds + log_sd,
+            )
+        latent, log_jacobian = self.frame.place((self.centre + self.unit * points) @ self.frame.inverse.T)
+        return latent, log_jacobian + self._log_scale - log_sds
 
-    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        terms = quadratic_terms(points.clamp(-_REACH, _REACH))
-        log_sd = terms[:, : self.log_sds.shape[1]] @ self.log_sds.T
-        return terms @ self.means.T, log_sd.clamp(-_STEEPEST, _STEEPEST)
+    @property
+    def _log_scale(self) -> Tensor:
+        return self.frame.log_volume - self.unit.log().sum()
 
 
-def _conditionals(terms: Tensor, values: Tensor, allowed: Tensor, linear: int) -> tuple[Tensor, ...]:
-    """Regress each row of `values`, `(c, n)`, on its `allowed` terms, and its log sd on the `linear` first.
+def _terms(points: Tensor, rates: Tensor, knots: Tensor) -> Tensor:
+    if not len(rates):
+        return points.new_ones(len(points), 1)
+    points = points.clamp(-_REACH, _REACH)
+    return torch.cat(
+        [quadratic_terms(points), 1 / (1 + torch.cdist(points * rates, knots * rates).square())], 1
+    )
 
-    Returns both sets of coefficients, and each row's mean negative log-likelihood less its constant.
-    """
-    firsts, log_sd = terms[:, :linear], torch.zeros_like(values)
+
+def _best_foretold(points: Tensor) -> tuple[int, Tensor]:
+    """The column of `(n, j)` that a quadratic in the others foretells best, and how far each of those sways it."""
+    terms, dim = quadratic_terms(points), points.shape[1]
+    involves = quadratic_terms(1 - torch.ones_like(points[0]).diag()) == 0  # Axis by term.
+    gram, pulls = terms.T @ terms / len(terms), points.T @ terms / len(terms) * ~involves
+    grams = gram * ~(involves[:, None] | involves[..., None]) + (involves + 1e-9).to(gram).diag_embed()
+    coefficients = torch.linalg.solve_ex(grams, pulls).result.nan_to_num(0, 0, 0)
+    best = int(((points.T - coefficients @ terms.T).square() + 1e-30).log().mean(1).argmin())
+    sways = ((coefficients[best] * involves) @ terms.T).std(1)[[axis for axis in range(dim) if axis != best]]
+    return best, (sways / sways.max().clamp_min(1e-300)).sqrt() if dim > 1 else sways
+
+
+def _fit(terms: Tensor, values: Tensor, linear: int, radial: int) -> tuple[Tensor, Tensor]:
+    """Regress `values`, `(n,)`, and their log sd on the terms: the coefficients, and the mean loss."""
+    index = torch.arange(terms.shape[1], device=terms.device)
+    is_radial = (index >= terms.shape[1] - radial).to(terms)
+    firm = (index >= linear).to(terms) * (1 - is_radial)  # The log sd has no quadratic terms.
+    plain, log_sd = (
+        terms.T @ terms / len(terms) + (1e-9 + 1e6 * firm + _SD_RIDGE * is_radial).diag(),
+        0 * values,
+    )
     for _ in range(_PASSES):
-        mean = _regressed(terms, values, (-2 * log_sd).exp(), allowed)
-        squares = (values - mean @ terms.T).square()
+        weighted = terms.T * (-2 * log_sd).softmax(0)
+        mean = torch.linalg.solve_ex(
+            weighted @ terms + (1e-12 + _RIDGE * is_radial).diag(), weighted @ values
+        ).result
+        squares = (values - terms @ mean).square()
         # The logs of the squares have no outliers, and their mean lies a known way below the log variance.
-        goal = ((squares + 1e-6 * (2 * log_sd).exp()).log() + _LOG_SQUARE_GAP) / 2
-        slopes = _regressed(firsts, goal, torch.ones_like(goal), allowed[:, :linear])
-        log_sd = (slopes @ firsts.T).clamp(-_STEEPEST, _STEEPEST)
-    return mean, slopes, log_sd.mean(1) + (squares * (-2 * log_sd).exp()).mean(1).log() / 2
-
-
-def _regressed(terms: Tensor, values: Tensor, weights: Tensor, allowed: Tensor) -> Tensor:
-    weighted = (weights / weights.sum(1, keepdim=True))[:, None] * terms.T * allowed[:, :, None]
-    gram = (weighted @ terms) * allowed[:, None] + (~allowed + 1e-9).to(terms).diag_embed()
-    return torch.linalg.solve_ex(gram, weighted @ values[:, :, None]).result[:, :, 0].nan_to_num(0, 0, 0)
+        goal = ((squares + 1e-4 * squares.median()).log() + _LOG_SQUARE_GAP) / 2
+        slopes = torch.linalg.solve_ex(plain, terms.T @ goal / len(terms)).result
+        log_sd = (terms @ slopes).clamp(-_STEEPEST, _STEEPEST)
+    loss = log_sd.mean() + (squares * (-2 * log_sd).exp()).mean().log() / 2
+    return torch.stack([mean, slopes], 1).nan_to_num(0, 0, 0), loss

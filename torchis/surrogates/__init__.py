@@ -1,7 +1,7 @@
 """Cheap stand-ins for the target."""
 
 from torchis.core.prediction import Prediction
-from torchis.surrogates.base import Surrogate
+from torchis.parts import Surrogate
 from torchis.surrogates.botorch import BoTorchSurrogate, as_botorch
 from torchis.surrogates.cube_gp import CubeGP
 from torchis.surrogates.forward import ForwardSurrogate

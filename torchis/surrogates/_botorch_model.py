@@ -9,7 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from torchis.surrogates.base import Surrogate
+from torchis.parts import Surrogate
 
 _JOINT_POINTS = 256
 _LEAST_VARIANCE = 1e-10  # GPyTorch warns below this.

@@ -16,8 +16,7 @@ from torchis.core.prediction import Prediction
 from torchis.core.random import borrowed_torch_generator
 from torchis.core.tensors import log_standard_normal
 from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
-from torchis.parts import Feature, RunState
-from torchis.surrogates.base import Surrogate
+from torchis.parts import Feature, RunState, Surrogate
 from torchis.surrogates.links import LINKS
 
 _JOINT_POINTS = 512

@@ -13,8 +13,7 @@ from torchis.core.history import History
 from torchis.core.prediction import Prediction
 from torchis.core.tensors import log_standard_normal
 from torchis.gp.regression import ExactRegression, check_modules
-from torchis.parts import Feature, RunState
-from torchis.surrogates.base import Surrogate
+from torchis.parts import Feature, RunState, Surrogate
 from torchis.surrogates.links import Link, read_link
 
 _MOST_CALLS = 5000

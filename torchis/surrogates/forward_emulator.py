@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from torchis.core.neighbours import Neighbours
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import Device, as_float64, check_count, resolve_device
 from torchis.gp.outputs import Components, OutputRegression, remoteness
 from torchis.gp.regression import ExactRegression
-from torchis.surrogates.search import Neighbours
 from torchis.targets.forward import read_runs
 
 _FORMAT = "torchis forward emulator"
@@ -176,7 +176,7 @@ class ForwardEmulator:
             error, fitted = self._trial(positive & False)
             if positive.any():
                 log_error, in_logs = self._trial(positive)
-                fitted = in_logs if log_error * SETTINGS.variant_handicap < error else fitted
+                fitted = in_logs if log_error * SETTINGS.log_handicap < error else fitted
         self._regression = regression = self._prepare(fitted["logged"].bool())
         vector_to_parameters(fitted["hyperparameters"].clone(), regression.requires_grad_(False).parameters())
         regression.condition(self._nodes, self._parts.scores, self._remoteness)
@@ -200,7 +200,9 @@ class ForwardEmulator:
     def _inputs(self, points: Any) -> tuple[Tensor, tuple[int, ...]]:
         if isinstance(points, Mapping):
             raise TypeError("An emulator knows no names. Give the values in the order of `target.names`.")
-        points, width = as_float64(points, self.points.device), self.points.shape[1]
+        tracked = isinstance(points, Tensor) and points.requires_grad  # Then the outputs have gradients.
+        points = points.to(self.points) if tracked else as_float64(points, self.points.device)
+        width = self.points.shape[1]
         if points.ndim > 2 or points.shape[-1:] not in ((width,), (self._width,)):
             raise ValueError(f"points must have shape (n, {width}) or ({width},), not {tuple(points.shape)}.")
         inputs = torch.atleast_2d((points[..., :width] - self._centre) / self._unit)

@@ -10,7 +10,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis.core.frame import Frame, nearest_frame
+from torchis.core.frame import Chart, Frame, nearest_frame
 from torchis.core.history import History
 from torchis.core.orderings import Orderings
 from torchis.core.prediction import Prediction
@@ -19,11 +19,10 @@ from torchis.core.values import bulk_depth, full_depth, possible
 from torchis.gp.kernels import Bowl, DriftingQuadratic
 from torchis.gp.mode_regression import ModeRegression
 from torchis.gp.regression import check_modules
-from torchis.parts import Feature, RunState
-from torchis.sampling.adaptive import Chart
-from torchis.surrogates.base import Surrogate
+from torchis.parts import Climber, Feature, RunState, Surrogate
 from torchis.surrogates.mode_model import ModeModel
 from torchis.surrogates.patchwork import joined_prediction, joined_values
+from torchis.targets import Target
 
 MOST_CALLS = 5000
 _BULK = 1.5  # In bulk depths: values above this are fitted as exact.
@@ -78,6 +77,9 @@ class GaussianProcess(Surrogate):
                 f"An exact GP takes at most {MOST_CALLS} points, and the budget is {budget}. "
                 "Lower it; with that many calls to spend, torchis.methods.ais or MCMC will serve."
             )
+
+    def climber(self, target: Target) -> Climber:
+        return Climber.DENSITY
 
     def focus(self, frames: Sequence[Frame], history: History) -> None:
         del self._mode_modules[len(frames) :]

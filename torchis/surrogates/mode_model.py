@@ -21,6 +21,8 @@ _HIGHEST = 5  # How far above the best value seen the emulator may go.
 _HIGHEST_LIKELIHOOD = 3  # The same for the likelihood, which binds far out in the prior.
 _STEEPEST = 10  # The warp's slope in a variance: past it a value is too deep for its doubt to matter.
 _OWN_REACH, _DEEP_REACH = 10, 4  # In full radii: how far out any point, and a deep one, can be of this mode.
+_POINTS_PER_SHAPE = 2  # Times d + 1: given points near a mode's top that show it was climbed.
+_MODE_FIT_STEPS = (30, 20)  # Of L-BFGS: at first, and then from the last fit.
 
 
 def _ceiling(history: History) -> Tensor:
@@ -83,7 +85,7 @@ class ModeModel(Part):
         inputs, drops_used, noise = local[used], drops[used], history.noise[used].square()
         if len(inputs) >= SETTINGS.refit_growth * self.fitted_size:
             subset = slice(None, None, math.ceil(len(inputs) / SETTINGS.most_fitted) or 1)
-            steps = SETTINGS.mode_fit_steps[len(self.regression.inputs) > 0]
+            steps = _MODE_FIT_STEPS[len(self.regression.inputs) > 0]
             self.regression.fit(
                 inputs[subset], drops_used[subset], noise[subset], steps, SETTINGS.fit_tolerance
             )
@@ -114,7 +116,7 @@ class ModeModel(Part):
         """A chart from the bends that the GP has learned, if they straighten its high points."""
         regression, dim = self.regression, len(self.centre)
         high = regression.inputs[regression.targets > -bulk_depth(dim)]
-        if dim == 1 or len(high) < SETTINGS.points_per_shape * (dim + 1):
+        if dim == 1 or len(high) < _POINTS_PER_SHAPE * (dim + 1):
             return None
         chart = BentChart.fitted(self.frame, regression.bend, high)
         return chart if chart.gain > SETTINGS.least_map_gain else None

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torchis.core.history import History
 from torchis.core.mixture import Memo
+from torchis.core.neighbours import Neighbours, find_rows
 from torchis.core.tensors import check_count, log_mean_exp, log_standard_normal, normal_cdf
-from torchis.parts import RunState
-from torchis.surrogates.base import Surrogate
-from torchis.surrogates.search import Neighbours, find_rows
+from torchis.parts import RunState, Surrogate
 
 
 class NearestNeighbours(Surrogate):

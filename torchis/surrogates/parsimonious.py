@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torchis.core.frame import Frame
 from torchis.core.history import History
+from torchis.core.neighbours import Neighbours, find_rows
 from torchis.core.prediction import Prediction
 from torchis.core.random import Random
 from torchis.core.tensors import log_standard_normal, normal_cdf
-from torchis.parts import RunState
-from torchis.surrogates.base import Surrogate
+from torchis.parts import RunState, Surrogate
 from torchis.surrogates.links import link_of
-from torchis.surrogates.search import Neighbours, find_rows
 
 _RULES = ("A1", "A2", "A3", "threshold", "resample_density", "resample_error", "resample_weighted_error")
 _LEAST_LOG_DENSITY = -1e300  # Stands in for -inf, so that two densities of zero are equal.

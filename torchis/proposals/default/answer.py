@@ -11,10 +11,14 @@ from torchis.core.settings import SETTINGS
 from torchis.core.values import leniency
 from torchis.parts import RunState
 from torchis.proposals.default.check import Outcome, misfit
-from torchis.proposals.default.modes import count_modes
+from torchis.proposals.default.modes import mode_index
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, mass_sds
 from torchis.sampling.pool import Pool
+
+_SPARE_DRAWS = 1.03  # Thinning out the lightest costs a little of the effective size.
+_HARMLESS_SHIFT = 0.1  # In log evidence.
+_COMPARED_SIZE = 3000  # Draws on which the emulator is compared with itself before its check.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class Answer:
         interval_errors: Those of the ends, `(D, 2)`.
         own_doubt: The misfit that the emulator expects of itself.
         open_axes: The latent axes along which a tail may go on, by this emulator or the checked one.
-        modes: How many peaks it has.
+        mode_index: The peak that each draw lies on, `(n,)`.
     """
 
     pool: Pool
@@ -45,14 +49,19 @@ class Answer:
     interval_errors: Tensor
     own_doubt: float
     open_axes: tuple[int, ...]
-    modes: int
+    mode_index: Tensor
+
+    @property
+    def modes(self) -> int:
+        """How many peaks a plot would show."""
+        return max(int((self.mode_index.bincount(self.pool.weights) > SETTINGS.visible_mass).sum()), 1)
 
     @classmethod
     def drawn(cls, refine: Refine, outcome: Outcome | None, state: RunState) -> "Answer":
         """Draw it, and hold it against the emulator that the check with this `outcome` tested."""
         assert state.surrogate is not None
         density, random, to_points = state.surrogate.cautious, state.random, state.target.prior.from_latent
-        sampler, pool = refine.converged(SETTINGS.final_size, state)
+        sampler, pool = refine.converged(SETTINGS.final_size * _SPARE_DRAWS, state)
         pool = pool[pool.weights > 1e-12]
         points = to_points(pool.latent)
 
@@ -66,7 +75,7 @@ class Answer:
         log_evidence, move, shift, excess_shift = pool.log_evidence, 0.0, 0.0, 0.0
         if outcome is not None:
             # On the very draws that were checked, so that the sampler's noise is not taken for a change.
-            before = outcome.pool.thinned(SETTINGS.compared_size, outcome.pool.widened(0.5), random)
+            before = outcome.pool.thinned(_COMPARED_SIZE, outcome.pool.widened(0.5), random)
             after = before.reweighted(density)
             beyond = beyond_ends(points, pool.weights, state.target.prior.roughly_from_latent(before.latent))
             tail_errors = tail_errors.hypot((after.weights - before.weights) @ beyond)
@@ -74,7 +83,7 @@ class Answer:
             # The new draws may also have found mass where the old ones had none.
             shift = abs(pool.log_evidence - outcome.log_evidence)
             chance = 2 * math.hypot(outcome.error, outcome.pool.error, pool.error)
-            excess_shift = shift - chance - SETTINGS.harmless_shift * leniency(state.dim)
+            excess_shift = shift - chance - _HARMLESS_SHIFT * leniency(state.dim)
             if not refine.noise.matters:  # A few noisy values would only add their noise.
                 # The check's evidence, with the sampling noise of this pool in place of its smaller one's.
                 log_evidence += outcome.log_evidence - outcome.pool.log_evidence
@@ -94,5 +103,5 @@ class Answer:
             interval_errors(points, pool.weights, tail_errors),
             refine.own_doubt,
             refine.tails.doubtful_axes + (outcome.open_axes if outcome else ()),
-            count_modes(pool, sampler, density, random),
+            mode_index(pool, sampler, density, random),
         )

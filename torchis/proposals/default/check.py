@@ -16,6 +16,9 @@ from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.stage import EXACT, REFINE, labels_of, num_asked
 from torchis.sampling.pool import Pool
 
+_CHECK_WIDE_SHARE = 0.3  # Of its draws, from the tails.
+_EXACT_WIDE_SHARE = 0.1  # Of the exact draws: a defence that costs a few percent.
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -79,7 +82,7 @@ class Check(Draws):
     ended_run = False
 
     def __init__(self, label: str, refine: Refine, size: int, state: RunState) -> None:
-        super().__init__(label, refine.pool, size, SETTINGS.check_wide_share)
+        super().__init__(label, refine.pool, size, _CHECK_WIDE_SHARE)
         self.outcome: Outcome | None = None
         self._open_axes = refine.tails.doubtful_axes
         assert state.surrogate is not None
@@ -128,9 +131,7 @@ class StoredCheck(Check):
         self._predicted = state.surrogate.cautious(self._latent)
         refine.deepen(state)
         super().__init__(label, refine, len(self._latent), state)
-        # Idle workers may have made a few more calls while the last values of the check were out.
-        later = (state.history.labelled(label).cumsum(0) > 0) & state.history.labelled(REFINE.label)
-        self.ended_run = not len(state.pending) and int(later.sum()) < self.size
+        self.ended_run = ends_run(label, state)
 
     def predicted(self, drawn: History) -> Tensor:
         return self._predicted[(drawn.latent[:, None] - self._latent).norm(dim=2).argmin(1)]
@@ -140,7 +141,7 @@ class Exact(Draws):
     """Draws on until the true importance weights, with those of the last check, count for `wanted` points."""
 
     def __init__(self, pool: Pool, wanted: int, outcome: Outcome | None, state: RunState) -> None:
-        super().__init__(next_label(EXACT, state), pool, 0, SETTINGS.exact_wide_share)
+        super().__init__(next_label(EXACT, state), pool, 0, _EXACT_WIDE_SHARE)
         self._wanted, self._outcome = wanted, outcome
         self.adapt(state)
 
@@ -162,6 +163,13 @@ class Exact(Draws):
 def misfit(expected: Tensor, found: Tensor) -> float:
     """Twice the Hellinger distance of two sets of weights, `(n,)`: the sd of a small error in their logs."""
     return 2 * float((found.sqrt() - expected.sqrt()).norm()) if found.any() else math.inf
+
+
+def ends_run(label: str, state: RunState) -> bool:
+    """Whether a stored run stopped at this check. Idle workers may have made a few calls while it was out."""
+    own = state.history.labelled(label)
+    later = (own.cumsum(0) > 0) & state.history.labelled(REFINE.label)
+    return not len(state.pending) and int(later.sum()) < int(own.sum())
 
 
 def next_label(kind: str, state: RunState) -> str:

@@ -20,6 +20,16 @@ from torchis.proposals.default.tails import TAIL, untested_tails
 from torchis.sampling.pool import Pool
 
 _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range and 99.5% quantile, in sds.
+# Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
+_CLOSING_DEPTHS = (2.3, 4.5)
+_CLOSING_LENGTH = 0.65  # Of the way from 97.5% to 99.5%. A Gaussian's fall between them takes 1.1.
+# Below an interval's end: a hope above the first is worth a call, and above the second a doubt.
+_LEAD_DEPTHS = (9.0, 4.5)
+_SHORTEST_TAIL = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and a wall much.
+_END_STEP = 0.15  # In sds along the axis. A shorter step is no progress.
+_END_REACH = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
+_END_CANDIDATES = 400  # Around the outermost call at each end.
+_LEAST_HOPE = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +69,7 @@ def _open_ends(
     """The leads and the doubtful axes, from a look around the outermost calls of the heaviest mode."""
     assert state.surrogate is not None
     # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
-    if (state.dim - 1) / 2 > SETTINGS.closing_depths[0]:
+    if (state.dim - 1) / 2 > _CLOSING_DEPTHS[0]:
         return pool.latent[:0], ()
     index = int(pool.mode.bincount(pool.weights).argmax())
     frame, pool, history = frames[index], pool[pool.mode == index], state.history
@@ -67,7 +77,7 @@ def _open_ends(
     draws = WeightedSamples(_outward(frame, pool.latent), pool.weights)
     low, middle, high, end, far = draws.quantile([0.25, 0.5, 0.75, 1 - TAIL, 0.995])
     sds = (high - low) / _NORMAL_RANGE
-    sides = (far - middle > SETTINGS.shortest_tail * _NORMAL_FAR * sds).nonzero()[:, 0]
+    sides = (far - middle > _SHORTEST_TAIL * _NORMAL_FAR * sds).nonzero()[:, 0]
     if not (len(sides) and len(history)):
         return pool.latent[:0], ()
 
@@ -75,16 +85,16 @@ def _open_ends(
     called = _outward(frame, history.latent)[:, sides]
     (shallow, _), (deep, rows) = (
         called.where(history.log_density[:, None] > tops - depth, -torch.inf).max(0)
-        for depth in SETTINGS.closing_depths
+        for depth in _CLOSING_DEPTHS
     )
     latent = _around(history.latent[rows], frame, state)
     hopes = hope * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
-    ahead = _outward(frame, latent)[:, sides] > deep + SETTINGS.end_step * sds[sides]
-    ahead &= ((hopes > SETTINGS.least_hope) & ~_near_impossible(latent, frame, state.history))[:, None]
+    ahead = _outward(frame, latent)[:, sides] > deep + _END_STEP * sds[sides]
+    ahead &= ((hopes > _LEAST_HOPE) & ~_near_impossible(latent, frame, state.history))[:, None]
     best, picks = (state.surrogate.cautious(latent) + hopes)[:, None].where(ahead, -torch.inf).max(0)
     # Calls that fall faster than the tail has so far may lie beside the ridge.
-    has_fallen = deep > shallow + SETTINGS.closing_length * (far - end)[sides]
-    is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in SETTINGS.lead_depths)
+    has_fallen = deep > shallow + _CLOSING_LENGTH * (far - end)[sides]
+    is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in _LEAD_DEPTHS)
     return latent[picks[is_open]], tuple((sides[is_doubtful] % state.dim).tolist())
 
 
@@ -97,12 +107,12 @@ def _outward(frame: Frame, latent: Tensor) -> Tensor:
 def _near_impossible(latent: Tensor, frame: Frame, history: History) -> Tensor:
     """A mask, `(n,)`, of the points beside an impossible call: their doubt is about an edge, not a ridge."""
     impossible = frame.local(history.latent[~possible(history)])
-    return (torch.cdist(frame.local(latent), impossible) < SETTINGS.end_reach).any(1)
+    return (torch.cdist(frame.local(latent), impossible) < _END_REACH).any(1)
 
 
 def _around(anchors: Tensor, frame: Frame, state: RunState) -> Tensor:
     """Points within a few sds of these, `(k, d)`, and the anchors themselves."""
-    local, random = frame.local(anchors).repeat(SETTINGS.end_candidates, 1), state.random
+    local, random = frame.local(anchors).repeat(_END_CANDIDATES, 1), state.random
     directions = torch.nn.functional.normalize(random.normal(*local.shape))
-    local = local + SETTINGS.end_reach * random.uniform(len(local), 1) * directions
+    local = local + _END_REACH * random.uniform(len(local), 1) * directions
     return torch.cat([anchors, frame.latent(local[frame.inside(local)])])

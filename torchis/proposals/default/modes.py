@@ -1,92 +1,75 @@
 """Keeping one frame fitted to each mode of the emulator, and counting the modes that a plot would show."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchis.core.frame import Frame
+from torchis.core.frame import Chart, Frame
+from torchis.core.neighbours import Neighbours
 from torchis.core.random import Random
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import effective_size
 from torchis.core.values import possible
 from torchis.parts import RunState
-from torchis.sampling.adaptive import Chart, Sampler
+from torchis.sampling.adaptive import Sampler
 from torchis.sampling.fitting import bridged
 from torchis.sampling.pool import LogDensity, Pool
 
 _NEIGHBOURS = 4  # Paths to try from each draw, since one may cut a corner of a curved ridge.
-
-
-@dataclass(frozen=True)
-class Refined:
-    """What refining can tell the search.
-
-    Attributes:
-        frames: One for each mode.
-        overlooked: A mask, `(n,)`, of the high given points that the emulator's draws do not reach.
-        covers: From points, `(n, d)`, and their log-densities to a mask of those that the draws reach.
-        is_mature: Whether the frames have had the calls to take their modes' shapes.
-    """
-
-    frames: list[Frame]
-    overlooked: Tensor
-    covers: Callable[[Tensor, Tensor], Tensor]
-    is_mature: bool
-
-
-def count_separate(frames: list[Frame]) -> int:
-    """How many groups of frames lie well apart. The stretches of one curved ridge form a single group."""
-    groups: list[list[Frame]] = []
-    for frame in frames:
-        near = [g for g in groups if any(frame.distance(other) < SETTINGS.separate_distance for other in g)]
-        groups = [group for group in groups if group not in near] + [[frame, *itertools.chain(*near)]]
-    return len(groups)
+_FRAME_DRIFT = 0.01  # Times d + 1, in Bhattacharyya distance: less is not worth a new fit.
+_FRAME_INERTIA = 0.02  # Of the old shape, so that no pool can collapse a frame.
+_MERGING_DISTANCE = 2.5  # About 4.5 sds: one GP serves both modes better than two.
+_NEGLIGIBLE_MASS = 1e-5  # A mode with less is dropped.
+_SOARING_RISE = 5.0  # A smooth likelihood gains less between the latent mode and a bound.
+_AT_BOUND = 2.5  # The outer 0.6% of a uniform prior.
+_PILED_MASS = 0.04  # Out there. A ridge that merely runs into a bound leaves less.
+_WIDE_SD = 0.2  # A narrower pile is a slope that the bound cuts, simplest on its own scale.
 
 
 def flat_axes(state: RunState) -> tuple[int, ...]:
     """The uniform parameters that keep their own scale: all but those whose density soars at a bound."""
     history = state.history[possible(state.history)]
     likeliest, densest = history.log_likelihood.argmax(), history.log_density.argmax()
-    soars = history.log_likelihood[likeliest] > history.log_likelihood[densest] + SETTINGS.soaring_rise
-    at_bound = (soars & (history.latent[likeliest].abs() > SETTINGS.at_bound)).tolist()
+    soars = history.log_likelihood[likeliest] > history.log_likelihood[densest] + _SOARING_RISE
+    at_bound = (soars & (history.latent[likeliest].abs() > _AT_BOUND)).tolist()
     return tuple(axis for axis in state.target.prior.flat_axes if not at_bound[axis])
 
 
 def piled_axes(frame: Frame, pool: Pool) -> set[int]:
     """The flat axes along which a wide posterior is piled at a bound, where its density may be infinite."""
-    piled = pool.weights @ (pool.latent.abs() > SETTINGS.at_bound).to(pool.latent) > SETTINGS.piled_mass
-    wide = frame.root.norm(dim=1) > SETTINGS.wide_sd
+    piled = pool.weights @ (pool.latent.abs() > _AT_BOUND).to(pool.latent) > _PILED_MASS
+    wide = frame.root.norm(dim=1) > _WIDE_SD
     return set((piled & wide).nonzero()[:, 0].tolist()) - set(frame.periodic)
 
 
 def refit_frames(frames: list[Frame], pool: Pool) -> list[Frame]:
     """Frames that match the pool's modes. One that has hardly moved is kept, and so is its GP's fit."""
     groups = [pool.mode == index for index in range(len(frames))]
-    kept = [i for i, rows in enumerate(groups) if pool.weights[rows].sum() > SETTINGS.negligible_mass]
+    kept = [i for i, rows in enumerate(groups) if pool.weights[rows].sum() > _NEGLIGIBLE_MASS]
     refitted = {}
     for index in kept:
         frame, fitted = frames[index], _fitted(frames[index], pool[groups[index]])
-        refitted[index] = (
-            fitted if frame.distance(fitted) > SETTINGS.frame_drift * (1 + len(frame.centre)) else frame
-        )
+        refitted[index] = fitted if frame.distance(fitted) > _FRAME_DRIFT * (1 + len(frame.centre)) else frame
     for first, second in itertools.combinations(kept, 2):
-        if refitted[first].distance(refitted[second]) < SETTINGS.merging_distance:
+        if refitted[first].distance(refitted[second]) < _MERGING_DISTANCE:
             refitted[first] = _fitted(refitted[first], pool[groups[first] | groups[second]])
             del refitted[second]
             break
     return list(refitted.values()) or frames
 
 
-def count_modes(pool: Pool, sampler: Sampler, log_density: LogDensity, random: Random) -> int:
-    """How many peaks hold a visible share of the pool.
+def mode_index(pool: Pool, sampler: Sampler, log_density: LogDensity, random: Random) -> Tensor:
+    """The peak that each draw of the pool lies on, `(n,)`.
 
-    Each draw begins as a peak. A peak joins a higher one if a draw near its top reaches one of the other's
-    without crossing a valley, so that a level ridge is one mode however it bends.
+    Each of a few draws begins as a peak. A peak joins a higher one if a draw near its top reaches one of the
+    other's without crossing a valley, so that a level ridge is one mode however it bends.
     """
-    draws = pool.thinned(SETTINGS.few_particles, pool.weights, random)
+    totals = pool.mode.bincount(pool.weights)
+    chances = (
+        pool.weights / totals[pool.mode].clamp_min(SETTINGS.visible_mass).sqrt()
+    )  # Light modes get some.
+    draws = pool.thinned(SETTINGS.few_particles, chances, random)
     draws = draws[(draws.log_density - draws.log_base).argsort(descending=True)]
     peaks = torch.arange(len(draws), device=draws.mode.device)
     while True:
@@ -99,7 +82,17 @@ def count_modes(pool: Pool, sampler: Sampler, log_density: LogDensity, random: R
         if peaks.equal(before):
             break
     masses = torch.zeros_like(draws.weights).index_add(0, peaks, draws.weights)
-    return max(int((masses > SETTINGS.visible_mass).sum()), 1)
+    # A peak too light to see is of the nearest one, unless it is the heaviest of a frame that stands apart.
+    heaviest = torch.zeros_like(totals).scatter_reduce(0, draws.mode, masses[peaks], "amax")
+    seen = (masses[peaks] > SETTINGS.visible_mass) | (masses[peaks] == heaviest[draws.mode])
+    draws, peaks, index = draws[seen], peaks[seen].unique(return_inverse=True)[1], torch.zeros_like(pool.mode)
+    for mode, frame in enumerate(sampler.frames if peaks.any() else ()):
+        own = known if (known := draws.mode == mode).any() else ~known
+        nearest = Neighbours.of(
+            frame.local(pool.latent[pool.mode == mode]), frame.local(draws.latent[own]), 1
+        )
+        index[pool.mode == mode] = peaks[own][nearest.index[:, 0]]
+    return index
 
 
 def _joined(
@@ -130,5 +123,5 @@ def _joined(
 def _fitted(frame: Frame, pool: Pool) -> Frame:
     dim = len(frame.centre)
     weights = bridged(pool.log_weights(1.0), min(SETTINGS.least_points_per_axis * dim, len(pool) / 2))
-    inertia = max(SETTINGS.frame_inertia, dim**2 / (dim**2 + 4 * effective_size(weights)))
+    inertia = max(_FRAME_INERTIA, dim**2 / (dim**2 + 4 * effective_size(weights)))
     return frame.fitted(pool.latent, weights, inertia)

@@ -13,6 +13,8 @@ from torchis.proposals.default.stage import num_asked
 PROBE, REPEAT = Stage("noise probe"), Stage("repeat probe")
 _STEP = 1e-6  # In sds of the mode.
 _LEAST_STEP = 1e-11  # In sds of the prior, or the point would round to a known one.
+_SUSPICIOUS_GAP = 2e-3  # More than a solver's tolerance gives.
+_NOISE_CALLS = 8  # They give the sd to a quarter.
 
 
 class NoiseProbe:
@@ -56,13 +58,15 @@ class NoiseProbe:
             self.sd = float(history.noise[history.log_density.topk(min(10, len(history))).indices].median())
             return False
         if probes.sum() == 1 and self._place is not None and _moved(probes, state):
-            self._size = SETTINGS.noise_calls
+            self._size = _NOISE_CALLS
         if not probes.any() or self.is_out(state):
             self.sd = 1.0 if declared == "unknown" else 0.0
             return False
         # The original is left out: it was the best of many, so its noise was lucky.
         values = history.log_likelihood[probes & possible(history)]
-        self.sd = float(values.std()) if len(values) > 1 else 0.0
+        # Values that take only a few levels lie astride a step, and are no noise.
+        varied = len(values) > 2 and values.sort().values.diff().median() > _SUSPICIOUS_GAP / len(values)
+        self.sd = float(values.std()) if varied else 0.0
         return self.sd > max(2 * assumed, SETTINGS.negligible_noise)
 
 
@@ -70,7 +74,7 @@ def _moved(probe: Tensor, state: RunState) -> bool:
     history = state.history
     distance = (history.latent - history.latent[probe]).norm(dim=1)
     original = history.log_likelihood[distance.masked_fill(probe, float("inf")).argmin()]
-    return bool((history.log_likelihood[probe] - original).abs() > SETTINGS.suspicious_gap)
+    return bool((history.log_likelihood[probe] - original).abs() > _SUSPICIOUS_GAP)
 
 
 class Repeat:

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchis.core.frame import Frame
 from torchis.core.history import Batch, History, Stage
 from torchis.core.orderings import Orderings
-from torchis.core.settings import SETTINGS
 from torchis.core.values import full_radius, possible
 from torchis.parts import RunState
 from torchis.proposals.default.stage import REFINE, num_asked
@@ -15,6 +14,10 @@ EDGE, ROUGHNESS = Stage("edge probe"), Stage("roughness probe")
 _STRADDLE = 1e-6  # Of the way from the best point to the plane.
 _LINE = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 _SMOOTH_TERMS = 4  # A cubic.
+_SLOPE_REACH = 2.0  # In full radii. Farther out a mode's Gaussian says too little.
+_SLOW_REFINING = (4, 12)  # Times d + 2: after so many, roughness is worth seven calls.
+_ROUGHNESS_STEP = 0.08  # In sds. Ripples of a third of an sd are more than a budget resolves.
+_ROUGH_SHARE = 0.2  # Of the values' spread along the line: a cubic leaves less of a steep ridge.
 
 
 class Probes:
@@ -47,7 +50,7 @@ def roughness(history: History) -> float:
     basis = torch.linalg.qr(torch.linalg.vander(places / places.abs().max(), N=_SMOOTH_TERMS)).Q
     values = line.log_density - line.log_density.mean()
     sd = float((values - basis @ (basis.T @ values)).norm()) / (len(line) - _SMOOTH_TERMS) ** 0.5
-    return sd if sd > SETTINGS.rough_share * float(values.std()) else 0.0
+    return sd if sd > _ROUGH_SHARE * float(values.std()) else 0.0
 
 
 def _across_edge(frames: list[Frame], state: RunState) -> Batch | None:
@@ -61,7 +64,7 @@ def _across_edge(frames: list[Frame], state: RunState) -> Batch | None:
     best = _best(history).points
     inside, slack = suspected.slack(best), suspected.slack(history.points)
     shares, first = (inside / (inside - slack)).where(slack < 0, torch.inf).min(1)
-    open_rows = shares.isfinite() & ~tested[first] & (radius < SETTINGS.slope_reach * full_radius(state.dim))
+    open_rows = shares.isfinite() & ~tested[first] & (radius < _SLOPE_REACH * full_radius(state.dim))
     if not open_rows.any():
         return None
     row = radius.where(open_rows, torch.inf).argmin()
@@ -72,15 +75,13 @@ def _across_edge(frames: list[Frame], state: RunState) -> Batch | None:
 
 def _along_line(frame: Frame, spare: float, state: RunState) -> Batch | None:
     """A short row of points beside the best, once refining has taken too long or half of what it had."""
-    least, most = (calls * (state.dim + 2) for calls in SETTINGS.slow_refining)
+    least, most = (calls * (state.dim + 2) for calls in _SLOW_REFINING)
     slow = num_asked(REFINE, state) >= min(max(spare, least), most)
     if not slow or state.target.noise or num_asked(ROUGHNESS, state):
         return None
     root, centre = frame.flattened(()).root, _best(state.history).latent
     step: Tensor = torch.nn.functional.normalize(state.random.normal(1, state.dim)) @ root.T
-    return Batch(
-        centre + SETTINGS.roughness_step * (centre.new_tensor(_LINE)[:, None] + 0.5) * step, ROUGHNESS
-    )
+    return Batch(centre + _ROUGHNESS_STEP * (centre.new_tensor(_LINE)[:, None] + 0.5) * step, ROUGHNESS)
 
 
 def _best(history: History) -> History:

@@ -14,7 +14,7 @@ from torchis.core.history import GIVEN, Batch, History
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import check_count
 from torchis.core.values import is_flat, leniency, possible
-from torchis.parts import Feature, RunState
+from torchis.parts import Climber, Feature, RunState
 from torchis.proposals.base import Proposal
 from torchis.proposals.default import report, verdict
 from torchis.proposals.default.answer import Answer
@@ -24,16 +24,20 @@ from torchis.proposals.default.check import (
     Exact,
     Outcome,
     StoredCheck,
+    ends_run,
     next_label,
     weighable,
     weighed_size,
 )
-from torchis.proposals.default.guess import read_guess
 from torchis.proposals.default.refine import Refine
 from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, Budget, Phase, Step, labels_of
+from torchis.search.guess import read_guess
 
 DEFAULT_ACCURACY = 0.25
+_CHECK_GROWTH_POWER = 1.5  # Two would hold the evidence's error, which has room to grow a little.
+_LAST_CHECK_SHARE = 0.08  # Of the budget, where a rough emulator leaves the evidence to the check.
+_CALLS_PER_EFFECTIVE = 1.4  # Kept back for each effective point that is wanted.
 
 
 class ClimbRefineCheck(Proposal):
@@ -94,20 +98,22 @@ class ClimbRefineCheck(Proposal):
 
     def setup(self, state: RunState) -> None:
         assert state.surrogate is not None
-        climber = state.surrogate.climber(state.target)
-        climber.check_target(state)
+        if state.surrogate.climber(state.target) is Climber.DENSITY and state.dim > SETTINGS.most_dimensions:
+            raise ValueError(
+                f"From log-likelihoods alone this method takes at most {SETTINGS.most_dimensions} parameters, "
+                f"and the target has {state.dim}. Use a ForwardTarget, fix or integrate out some, or use NUTS."
+            )
         state.surrogate.focus([], state.history)  # There is nothing to emulate until a mode is found.
         guess = None if self.guess is None else read_guess(self.guess, state.target, state.device)
-        effort = max(self.search_effort, SETTINGS.exhaustive_effort * (self.accuracy == 0))
-        self._search = Search(climber, guess, effort, self._reserved, state)
+        self._search = Search(guess, self.search_effort, self._reserved, state)
 
     def check_budget(self, budget: int, state: RunState) -> None:
-        climber = self._search.climber
-        least = climber.start_size(state) + climber.check_size(state) + 2 * (state.dim + 1)
+        terrain = self._search.terrain
+        least = terrain.draws_for(1) + terrain.check_size + 2 * (state.dim + 1)
         if budget < least:
             raise ValueError(
                 f"A budget of {budget} is too small to start: {state.dim} parameter(s) need at least {least} "
-                f"calls, and usually get by with {50 * (state.dim + 2)}. Raise the budget."
+                f"calls, and the default is {200 * (state.dim + 2)}. Raise the budget."
             )
 
     def batch_size(self, state: RunState) -> int:
@@ -122,9 +128,7 @@ class ClimbRefineCheck(Proposal):
         self._begin(state)
         if self._phase is not Phase.DONE:
             self._stage().adapt(state)
-        if self._phase is Phase.REFINE:
-            self._follow_leads(state)
-        elif self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
+        if self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
             self._outcome = self._check.outcome
             self._judge(state)
         self._advance(state)
@@ -152,7 +156,7 @@ class ClimbRefineCheck(Proposal):
         if refine is None:
             search, surrogate = copy.deepcopy((search, state.surrogate))
             search.stop(state := replace(state, surrogate=surrogate))
-            refine = Refine(search.tally.heavy(), self.acquisition, search.noise, state)
+            refine = Refine(search, self.acquisition, state)
         if answer is None or self._phase is Phase.SEARCH:
             answer = Answer.drawn(refine, self._outcome, state)
         estimate = report.of_answer(estimate, answer, self._outcome, search, self.effective_size, state)
@@ -163,7 +167,7 @@ class ClimbRefineCheck(Proposal):
     def _next_phase(self, state: RunState) -> Phase:
         """Every transition."""
         phase, left = self._phase, self._budget(state).left
-        if self._search.active:
+        if self._search.is_active(state):
             return Phase.SEARCH
         if phase is Phase.SEARCH:
             return Phase.REFINE
@@ -174,7 +178,7 @@ class ClimbRefineCheck(Proposal):
         if left and self._exact is None:
             if self._answer is None:
                 return Phase.CHECK if phase is Phase.REFINE and self._check_is_due(state) else Phase.REFINE
-            if not self._search.tally.settled:
+            if not (self._search.is_finished or self._search.is_exhausted):
                 return Phase.SEARCH
         lacking = self.effective_size and weighed_size(self.weighable(state)) < self.effective_size
         return Phase.EXACT if lacking and state.remaining and not len(state.pending) else Phase.DONE
@@ -183,9 +187,10 @@ class ClimbRefineCheck(Proposal):
         while (phase := self._next_phase(state)) is not self._phase:
             if phase is Phase.CHECK and self._refine and not self._refine.is_deep:
                 self._refine.deepen(state)  # Better draws may show that the check would fail.
+                self._follow_leads(state)
                 continue
             self._phase = phase
-            if phase is Phase.SEARCH and not self._search.active:
+            if phase is Phase.SEARCH and not self._search.is_active(state):
                 self._search.resume(state)
             elif phase is Phase.REFINE:
                 self._enter_refine(state)
@@ -195,12 +200,13 @@ class ClimbRefineCheck(Proposal):
                 self._enter_exact(state)
 
     def _enter_refine(self, state: RunState) -> None:
-        if self._refine is None or self._refine.is_stale(self._search.tally, state.history):
-            self._refine = Refine(self._search.tally.heavy(), self.acquisition, self._search.noise, state)
-            self._check = self._outcome = self._answer = None
-            self._follow_leads(state)
-        elif self._refine.calls < len(state.history):  # The search has made calls, and found nothing new.
-            self._judge(state)
+        if self._refine is None or self._refine.is_stale(state.history):
+            self._refine = Refine(self._search, self.acquisition, state)
+        elif not self._refine.include(self._search.ends, state):
+            if self._refine.calls < len(state.history):  # The search has made calls, and found nothing new.
+                self._judge(state)
+            return
+        self._check = self._outcome = self._answer = None
 
     def _enter_check(self, state: RunState) -> None:
         assert self._refine is not None
@@ -216,8 +222,8 @@ class ClimbRefineCheck(Proposal):
 
     def _follow_leads(self, state: RunState) -> None:
         assert self._refine is not None
-        self._search.follow_leads(self._refine.findings(state), state)
-        if not self._search.active and self._refine.is_stale(self._search.tally, state.history):
+        self._search.follow(self._refine.overlooked, state)
+        if not self._search.is_active(state):
             self._enter_refine(state)
 
     def _judge(self, state: RunState) -> None:
@@ -243,12 +249,12 @@ class ClimbRefineCheck(Proposal):
         begun, self._begun, history = self._begun, True, state.history
         if begun or history.labelled(GIVEN.label).all() or not possible(history).any():
             return
-        self._search.restore(state)
         checks = labels_of(CHECK, history)
-        if checks and not self._search.active:
+        self._search.restore(state, ended=bool(checks) and ends_run(checks[-1], state))
+        if checks and not self._search.is_active(state):
             assert state.surrogate is not None
-            earlier = replace(state, history=history[history.labelled(checks[-1]).cumsum(0) == 0])
-            self._refine = Refine(self._search.tally.heavy(), self.acquisition, self._search.noise, earlier)
+            before = replace(state, history=history[history.labelled(checks[-1]).cumsum(0) == 0])
+            self._refine = Refine(self._search, self.acquisition, before)
             self._phase, self._check = Phase.CHECK, StoredCheck(checks[-1], self._refine, state)
             state.surrogate.update(history)
 
@@ -274,25 +280,25 @@ class ClimbRefineCheck(Proposal):
         assert self._refine is not None
         if self._spare(state) <= 0:
             return self._outcome is None or self._budget(state).left >= SETTINGS.least_check_size
-        return self._refine.is_ready(self.accuracy, self._search.tally.inherited, state)
+        return self._refine.is_ready(self.accuracy, self._search.inherited, state)
 
     def _spare(self, state: RunState) -> float:
         """The calls left once the last check is set aside. A rough emulator needs a larger one."""
         budget, size = self._budget(state), self._check_size(state)
         rough = self._refine is not None and self._refine.expected_misfit > self.accuracy
         if rough and math.isfinite(budget.total):
-            size = max(size, int(SETTINGS.last_check_share * budget.total))
+            size = max(size, int(_LAST_CHECK_SHARE * budget.total))
         return budget.left - size
 
     def _check_size(self, state: RunState) -> int:
         """In many dimensions a rougher emulator passes, and then its evidence needs more draws."""
         roughness = self._refine.uncertainty / DEFAULT_ACCURACY if self._refine else 1.0
-        growth = min(max(roughness, 1), leniency(state.dim)) ** SETTINGS.check_growth_power
-        return int(self._search.climber.check_size(state) * growth)
+        growth = min(max(roughness, 1), leniency(state.dim)) ** _CHECK_GROWTH_POWER
+        return int(self._search.terrain.check_size * growth)
 
     def _budget(self, state: RunState) -> Budget:
         return Budget.of(state, self._reserved)
 
     @property
     def _reserved(self) -> int:
-        return int(SETTINGS.calls_per_effective * (self.effective_size or 0))
+        return int(_CALLS_PER_EFFECTIVE * (self.effective_size or 0))

@@ -1,27 +1,61 @@
 """The second stage: improve the emulator where the posterior lies."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchis.acquisition import Acquisition
-from torchis.climbing.base import Mode
 from torchis.core.frame import Frame
-from torchis.core.history import GIVEN, Batch, History
+from torchis.core.history import Batch, History
 from torchis.core.settings import SETTINGS
-from torchis.core.values import absurd, bulk_depth, full_depth, leniency, possible
-from torchis.parts import Feature, RunState
+from torchis.core.values import absurd, full_depth, leniency
+from torchis.parts import Climber, Feature, RunState
 from torchis.proposals.default.ends import Tails
-from torchis.proposals.default.modes import Refined, flat_axes, piled_axes, refit_frames
-from torchis.proposals.default.noise import NoiseProbe
+from torchis.proposals.default.modes import flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.probes import Probes
+from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
 from torchis.proposals.default.tails import TAIL, beyond_ends, untested_tails
-from torchis.proposals.default.tally import Tally
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
+from torchis.search.stopping import Basin, Ends
 from torchis.surrogates import Surrogate
+
+_HEAVIEST_SCOUT = 0.005  # Of the mass. A heavier one is the sampler's bad luck.
+_COVERED_WEIGHT = 10.0  # Times the mean weight of the draws: a point under it is among them.
+_FIRST_REFITS = 2  # A climb's frame can be far too narrow, and each refit widens it some times.
+_LEAST_BATCH = 3  # Each costs a fresh pool, and a smaller one saves few calls.
+_KNOWN_BULK = 0.15  # With less doubt of its own, an emulator lacks only its tails.
+_REFINE_GROWTH = 0.05  # Of the calls so far in each batch, which keeps the number of fits down.
+_SCOUT_POWER = 0.5  # With a further square root, so that they reach well past the tails.
+_LARGEST_ERROR = 1.8  # Likewise for one forecast's error, so that one surprise does not rule.
+_TAIL_WEIGHT = 0.45  # An error of 0.5 throughout a tail moves its mass by about 1%.
+_BAR_PER_FAILURE = 1.4  # A failed check shows the emulator's doubt to be too low.
+_INHERITED_LEEWAY = 8.0  # Given calls may have passed a check already, which is cheap to try.
+_POOL_SIZE = (1500, 150, 500)  # While refining: draws, more an axis, more a mode.
+_CHECK_POOL_SIZE = 2000  # Effective draws: their error is a tenth of the default accuracy.
+
+
+@dataclass(frozen=True)
+class Caution:
+    """How far an emulator's own doubt is believed.
+
+    Attributes:
+        margin: A factor on the error that it expects.
+        untested: A further factor while a tail has had no call.
+        hope: The sds by which it may be too low past the end of a ridge.
+    """
+
+    margin: float
+    untested: float
+    hope: float
+
+
+# A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
+_CAUTION = Caution(margin=1.1, untested=6.0, hope=3.0)
+_OUTPUT_CAUTION = Caution(margin=0.9, untested=1.1, hope=0.0)
 
 
 class Refine:
@@ -42,36 +76,49 @@ class Refine:
     _leads: Tensor
     _tails_turn: bool
 
-    def __init__(
-        self, modes: list[Mode], acquisition: Acquisition, noise: NoiseProbe, state: RunState
-    ) -> None:
-        self._modes, self._acquisition, self.noise = modes, acquisition, noise
-        self._climber = _surrogate(state).climber(state.target)
-        frames = [mode.frame for mode in modes]
+    def __init__(self, search: Search, acquisition: Acquisition, state: RunState) -> None:
+        self._acquisition, self.noise = acquisition, search.noise
+        self._axes = search.ends.axes
+        by_outputs = search.terrain.climber is Climber.OUTPUTS
+        self._caution = _OUTPUT_CAUTION if by_outputs else _CAUTION
+        self._tops = frames = [basin.frame for basin in search.ends.heavy()]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
-        self._probes = Probes(self._climber.check_size(state))
-        self._focus([frame.flattened(flat_axes(state)) for frame in frames], state, None)
-        for _ in range(SETTINGS.first_refits):
+        self._probes = Probes(search.terrain.check_size)
+        self._settle([frame.flattened(flat_axes(state)) for frame in frames], state, None)
+
+    def _settle(self, frames: list[Frame], state: RunState, last: Pool | None) -> None:
+        self._focus(frames, state, last)
+        for _ in range(_FIRST_REFITS):
             if not self._follow(state):
                 break
         self._assess(state)
 
-    def is_stale(self, tally: Tally, history: History) -> bool:
-        """Whether the search has since found a mode that matters, or that a value was absurd."""
-        known = self._modes
-        new = any(
-            not any(old.holds(mode.frame.centre, mode.height) for old in known) for mode in tally.heavy()
-        )
-        return new or bool(absurd(history).any()) != self._saw_absurd
+    def is_stale(self, history: History) -> bool:
+        """Whether a value that it was built on has since proved absurd."""
+        return bool(absurd(history).any()) != self._saw_absurd
+
+    def include(self, ends: Ends, state: RunState) -> bool:
+        """Give a frame to each new heavy basin that its draws lack. Returns whether there was any."""
+        new = [basin for basin in ends.heavy() if basin.frame not in self._tops]
+        self._tops += [basin.frame for basin in new]
+        if new:
+            tops = torch.stack([basin.frame.centre for basin in new])
+            weights = self._log_weights(tops, tops.new_tensor([basin.height for basin in new]))
+            new = [b for b, w in zip(new, weights.tolist(), strict=True) if not w < math.log(_COVERED_WEIGHT)]
+        if new:
+            self._settle(
+                [*self.frames, *(b.frame.flattened(self.frames[0].flat) for b in new)], state, self.pool
+            )
+        return bool(new)
 
     def is_ready(self, accuracy: float, inherited: bool, state: RunState) -> bool:
         """Whether a check would probably pass. Each one that fails raises the bar for the next."""
         checks = len(labels_of(CHECK, state.history))
         if inherited and not checks and not len(self._forecasts):
-            return self.expected_misfit < SETTINGS.inherited_leeway * accuracy
+            return self.expected_misfit < _INHERITED_LEEWAY * accuracy
         settled = self._is_tested(state) and not self.tails.are_open and self.pool.ess > SETTINGS.settled_size
-        return settled and self.expected_misfit * SETTINGS.bar_per_failure**checks < accuracy
+        return settled and self.expected_misfit * _BAR_PER_FAILURE**checks < accuracy
 
     def converged(self, size: float, state: RunState) -> tuple[Sampler, Pool]:
         """Draws from the emulator that count for `size` points, and their sampler."""
@@ -80,13 +127,13 @@ class Refine:
     def deepen(self, state: RunState) -> None:
         """Make the pool good enough to draw a check from, and assess the emulator on that."""
         if not self.is_deep:
-            self.sampler, self.pool = self.converged(SETTINGS.check_pool_size, state)
+            self.sampler, self.pool = self.converged(_CHECK_POOL_SIZE, state)
             self.is_deep = True
             self._assess(state)
 
     def batch_size(self, state: RunState) -> int:
-        size = max(SETTINGS.least_batch, state.dim, int(SETTINGS.refine_growth * len(state.history)))
-        return min(size, max(len(self.tails), SETTINGS.least_batch)) if self._only_tails_remain else size
+        size = max(_LEAST_BATCH, state.dim, int(_REFINE_GROWTH * len(state.history)))
+        return min(size, max(len(self.tails), _LEAST_BATCH)) if self._only_tails_remain else size
 
     def propose(self, n: int, state: RunState) -> Batch:
         """Any probe, and then by turns the tails that no call has tested and the criterion's picks."""
@@ -109,20 +156,11 @@ class Refine:
         self._follow(state)
         self._assess(state)
 
-    def findings(self, state: RunState) -> Refined:
-        """What the search needs to know."""
-        history = state.history
-        values = history.log_density.where(possible(history), -torch.inf)
-        high = history.labelled(GIVEN.label) & (values > values.max() - full_depth(state.dim))
-        if high.any():
-            high[high.clone()] = self._log_weights(history.latent[high], values[high]) > math.log(
-                len(self.pool)
-            )
-        return Refined(self.frames, high, self._covers, self._is_tested(state))
-
-    def _covers(self, latent: Tensor, values: Tensor) -> Tensor:
-        high = values > self.pool.log_density.max() - bulk_depth(latent.shape[1])
-        return high & (self._log_weights(latent, values) < math.log(SETTINGS.covered_weight))
+    def overlooked(self, latent: Tensor, values: Tensor) -> Tensor:
+        """A mask, `(n,)`, of the points that would each outweigh all the draws, and lie off every mode."""
+        on_modes = Ends(self._axes, tuple(Basin(frame, 0.0) for frame in self.frames)).holds(latent).any(1)
+        above_all = values > self.pool.log_density.max() + full_depth(latent.shape[1]) + 3 * self.noise.sd
+        return (self._log_weights(latent, values) > math.log(len(self.pool))) & (above_all | ~on_modes)
 
     def _log_weights(self, latent: Tensor, values: Tensor) -> Tensor:
         """The weights that these points would have among the draws, over the mean weight."""
@@ -130,7 +168,7 @@ class Refine:
 
     @property
     def _only_tails_remain(self) -> bool:
-        return len(self.tails) > 0 and self.own_doubt < SETTINGS.known_bulk
+        return len(self.tails) > 0 and self.own_doubt < _KNOWN_BULK
 
     def _is_tested(self, state: RunState) -> bool:
         """Whether enough forecasts are back to show how far the emulator's own sds can be believed."""
@@ -144,10 +182,13 @@ class Refine:
 
     def _draw(self, state: RunState, last: Pool | None) -> None:
         surrogate, sampler = _surrogate(state), Sampler.around(self.frames)
-        sampler = sampler if last is None else sampler.fitted(last, state.random)
+        if last is not None:
+            sampler = self.sampler.reframed(self.frames).fitted(
+                last, surrogate.cautious, state.random, stale=True
+            )
         # A thin ridge moves by many widths as the emulator learns, so old draws say nothing in its new chart.
         sampler = sampler.along([surrogate.ridge(mode) for mode in range(len(self.frames))])
-        base, per_axis, per_mode = SETTINGS.pool_size
+        base, per_axis, per_mode = _POOL_SIZE
         size = base + per_axis * min(state.dim, 20) + per_mode * (len(self.frames) - 1)
         self.sampler, self.pool = sampler.settle(surrogate.cautious, size, state.random)
         self.is_deep = False
@@ -166,13 +207,16 @@ class Refine:
 
     def _assess(self, state: RunState) -> None:
         """Scale the emulator's own doubt by how its last forecasts did, and look at its tails."""
-        pool, caution, surrogate = self.pool, self._climber.caution, _surrogate(state)
-        self._scouts = pool.thinned(SETTINGS.scouts, pool.tempered(SETTINGS.scout_power).sqrt(), state.random)
+        pool, caution, surrogate = self.pool, self._caution, _surrogate(state)
+        self._scouts = pool.thinned(SETTINGS.scouts, pool.tempered(_SCOUT_POWER).sqrt(), state.random)
         self._sd = surrogate.predict(self._scouts.latent).sd.clamp_max(SETTINGS.largest_sd)
         self.uncertainty = math.sqrt(float(self._scouts.weights @ self._sd.square()))
         errors, spreads = self._recent_errors(state)
         self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
-        self.overconfidence = max(_root_mean_square(errors / spreads), 1.0)
+        # A few noisy errors say little, and are often larger than their sd by chance.
+        self.overconfidence = max(
+            _root_mean_square(errors / spreads) / SETTINGS.noisy_doubt**self.noise.matters, 1.0
+        )
         sway = _sway(self._scouts, self._sd) / leniency(state.dim)
         self.own_doubt = caution.margin * self.overconfidence * sway
         if Feature.UNCERTAINTY not in surrogate.provides:
@@ -195,9 +239,7 @@ class Refine:
         means, sds = self._forecasts.T
         sd = sds[(recent.predicted[:, None] - means).abs().argmin(1)]
         spreads = sd.hypot(recent.noise.clamp_min(noise)) + SETTINGS.harmless_error
-        return (recent.predicted - recent.log_density).abs().clamp_max(
-            SETTINGS.largest_error + 3 * noise
-        ), spreads
+        return (recent.predicted - recent.log_density).abs().clamp_max(_LARGEST_ERROR + 3 * noise), spreads
 
     def _select(self, n: int, state: RunState) -> Tensor:
         scouts = self._scouts
@@ -213,12 +255,12 @@ def _surrogate(state: RunState) -> Surrogate:
 
 def _sway(scouts: Pool, sd: Tensor) -> float:
     """The error in log-density that these sds, `(n,)`, stand for: overall, or in the least known tail."""
-    weights = scouts.weights
+    weights = scouts.weights.clamp_max(_HEAVIEST_SCOUT)
     tails = beyond_ends(scouts.latent, weights, scouts.latent)
     # Half the width of each density's interval, since a doubtful tail may hide many times its mass.
-    at_stake = (weights * sd.sinh()) @ tails / (weights @ tails).clamp_min(TAIL)
-    overall = float(weights @ sd.clamp_max(SETTINGS.largest_error).square()) ** 0.5
-    return max(overall, SETTINGS.tail_weight * float(at_stake.max()))
+    at_stake = (weights * sd.clamp_max(_LARGEST_ERROR).sinh()) @ tails / (weights @ tails).clamp_min(TAIL)
+    overall = float(weights @ sd.clamp_max(_LARGEST_ERROR).square()) ** 0.5
+    return max(overall, _TAIL_WEIGHT * float(at_stake.max()))
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -1,339 +1,302 @@
-"""The first stage: a multi-start search for the modes."""
+"""The first stage: a multi-start search for the modes. It chooses the starts, and says when to stop."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchis.climbing.base import Climb, Ground, Hint, Mode
-from torchis.climbing.climber import Climber
-from torchis.climbing.hints import roaming_hint, untried
 from torchis.core.frame import Frame
 from torchis.core.history import GIVEN, Batch
+from torchis.core.neighbours import find_rows
 from torchis.core.settings import SETTINGS
-from torchis.core.values import bulk_depth, full_depth, full_radius, heights, is_flat
+from torchis.core.values import heights, is_flat
 from torchis.parts import RunState
-from torchis.proposals.default.modes import Refined, count_separate
+from torchis.proposals.default.climbs import Climbs, Start
+from torchis.proposals.default.leads import LEAD, Leads
 from torchis.proposals.default.noise import NoiseProbe, Repeat
-from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Errand
-from torchis.proposals.default.starts import Shells, num_scattered, scatter
-from torchis.proposals.default.symmetries import Mirrors, likely_symmetries
-from torchis.proposals.default.tally import Tally
+from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Errand, labels_of, owners
+from torchis.proposals.default.terrain import DRAW, Terrain
+from torchis.search.starts import ranked_starts
+from torchis.search.stopping import Ends
+
+_SEARCH_SHARE = 0.6  # Of the budget. Climbs that would pass it wait until a check has passed.
+_OVERRUN = 0.08  # This much later, the climbs under way are given up.
+_FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may have to cross the prior.
+_SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
+_STARTS_PER_LEAD = 6  # Beyond one climb from a peak of the survey for each heavy mode.
+_SURVEY_GROWTH = 1.3  # Of the calls, between surveys.
+_CALLS_PER_CLIMB = 2  # That one step keeps busy.
+_WORTH_A_FRAME = 5.5  # In log mass below the heaviest mode: a lighter arm holds under half a percent.
+_NEAR_GUESS = 2.0  # Times √d in its half-widths. A mode farther off is not the one that was meant.
 
 
 class Search:
-    """Scatters points over the prior, then climbs from one basin after another.
+    """Draws from the prior, and climbs from one start after another until a stopping rule is met.
 
     Args:
-        climber: Makes the climbs, and says where to start them.
-        guess: A latent region to scatter some of the first points in.
-        effort: A factor on the points to scatter and on the climbs to make.
+        guess: A latent region for some of the first draws.
+        effort: A factor on the number of starts.
         reserved: Calls of the budget that are not for the emulator.
 
     Attributes:
-        active: Whether the search wants more calls.
-        tally: What it has found.
+        inherited: Whether earlier work has found the modes, so that it stands for the search.
+        is_exhausted: Whether it has no start left to try, or no call.
     """
 
-    def __init__(
-        self, climber: Climber, guess: Frame | None, effort: float, reserved: float, state: RunState
-    ) -> None:
-        self.climber, self._guess, self._effort, self._reserved = climber, guess, effort, reserved
-        self.active, self.tally, self.noise = True, Tally(), NoiseProbe()
-        self._mirrors = Mirrors(likely_symmetries(state.target.prior, state.device))
-        self._repeat, self._shells = Repeat(), Shells()
-        self._climbs: list[Climb] = []
-        self._separate = 1  # How many of the refined modes lie well apart.
-        self._refined: Refined | None = None  # The last word from refining.
+    def __init__(self, guess: Frame | None, effort: float, reserved: float, state: RunState) -> None:
+        self._guess, self._effort, self._reserved = guess, effort, reserved
+        self.terrain, self.noise, self._repeat = Terrain(guess, state), NoiseProbe(), Repeat()
+        self._climbs, self._leads = Climbs(self.terrain), Leads(state)
+        self.inherited = self.is_exhausted = False
         self._width = 1  # How many calls the run has out at once.
-        self._share = SETTINGS.search_share  # Of the budget, that the climbs may take.
+        self._share = _SEARCH_SHARE  # Of the budget, that the climbs may take.
+        self._draws_wanted = self.terrain.draws_for(1)
+        self._begun = self._led = 0  # The climbs so far, and those of them from a peak of the survey.
+        self._used = self._followed = state.history.latent[:0]  # Their starts; what refining overlooked.
+        self._surveyed = 0, self._standing  # The calls and the standing at the last survey.
 
-    def batch_size(self, state: RunState) -> int:
-        if errands := sum(errand.unasked(state) for errand in self._errands):
-            return errands
-        if self._climbs:
-            return sum(climb.batch_size() for climb in self._climbs)
-        missing = self._scatter_size(state) - self.tally.scattered
-        return missing if missing > 0 else max(state.dim + 1, len(state.history) // 4)
+    @property
+    def ends(self) -> Ends:
+        """What it has found."""
+        return self._climbs.ends
 
-    def propose(self, n: int, state: RunState) -> Batch:
-        for errand in self._errands:
-            if errand.unasked(state):
-                return errand.propose(n, state)
-        # A batch that it chose itself says nothing of the workers.
-        own = n == self.batch_size(state) and not len(state.pending)
-        self._width = 1 if own else n + len(state.pending)
-        if not self._climbs:
-            return scatter(n, self._guess, state)
-        climb = min(self._climbs, key=lambda climb: len(climb.pending(state)))
-        return climb.propose(min(n, math.ceil((n + len(state.pending)) / len(self._climbs))), state)
+    @property
+    def starts_wanted(self) -> int:
+        """How many independent starts the stopping rule asks for in all, as things stand."""
+        if self.inherited or self.is_guessed:
+            return 0
+        return self.ends.starts_wanted(self.terrain.blindness, self.terrain.fits_badly, self._effort)
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self.ends.basins) and not self._climbs and self.ends.starts >= self.starts_wanted
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether the only heavy mode lies where the user said, and no harder search was asked for."""
+        if self._guess is None or len(heavy := self.ends.heavy()) != 1 or self._effort > 1:
+            return False
+        return self._is_near_guess(heavy[0].frame.centre, _NEAR_GUESS)
+
+    def is_active(self, state: RunState) -> bool:
+        """Whether it wants more calls, or waits for some."""
+        if not self.ends.basins or self._climbs:
+            return True
+        busy = any(errand.is_out(state) for errand in self._errands) or self._draws_lacking > 0
+        return busy and not self._is_out_of_calls(state)
 
     def is_waiting(self, state: RunState) -> bool:
         """Whether it has found a mode, and only waits for values that it has asked for."""
-        scattering = self.tally.scattered + len(state.pending) < self._scatter_size(state)
-        asking = self._climbs or scattering or any(errand.unasked(state) for errand in self._errands)
-        return bool(self.tally.modes and len(state.pending) and not asking)
+        return bool(self.ends.basins and len(state.pending) and not self._climbs and not self._unasked(state))
+
+    def batch_size(self, state: RunState) -> int:
+        return self._unasked(state) or max(state.dim + 1, len(state.history) // 4)
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        """Errands, steps and the draws that it wants; then, for idle workers, probes and further draws."""
+        if n > self._unasked(state):
+            self._width = max(self._width, n + len(state.pending))
+        for errand in self._errands:
+            if errand.unasked(state):
+                return errand.propose(n, state)
+        if batch := self._climbs.propose(n, spare=False):
+            return batch
+        if draws := self._draws_unasked(state):
+            return self.terrain.draw(min(n, draws), state)
+        return self._climbs.propose(n, spare=True) or self.terrain.draw(n, state)
 
     def adapt(self, state: RunState) -> None:
-        ground = self.climber.ground(state)
-        self.tally.scattered = num_scattered(ground, state)
-        if not ground.heights.isfinite().any() or is_flat(state.history):
+        if self.terrain.read(state, self.noise.sd) | self.noise.adapt(state):
+            self._climbs = Climbs(self.terrain)  # Those so far took noise or roughness for slope.
+        if not self.terrain.ground.heights.isfinite().any() or is_flat(state.history):
             return
-        if self.noise.adapt(state):
-            self.tally.modes = []  # The climbs so far took noise for slope.
-            self._climbs = []
         if self._is_out_of_calls(state):
             self.stop(state)
-            return
-        if self._repeat.is_out(state):
-            return
-        self._climbs = [climb.successor() for climb in self._climbs]
-        for climb in list(self._climbs):
-            self._advance(climb, ground, state)
-        for row, image in self._mirrors.confirmed(ground, state):
-            if not self._is_covered(ground.latent[row], float(ground.heights[row])):
-                self._begin(row, math.sqrt(state.dim) * image.root, ground, state)
-        if self.tally.modes:
-            self._carry_on(ground, state)
-        else:
-            self._find_first_mode(ground, state)
+        elif not self._repeat.is_out(state):
+            self._climbs.step(self.noise.sd, state)
+            self._plan(state)
 
-    def restore(self, state: RunState) -> None:
-        """Work out from a stored run's labels which climbs it made, and what they found."""
-        history, ground = state.history, self.climber.ground(state)
-        labels = [history.stages[index].label for index in history.stage.tolist()]
-        for label in dict.fromkeys(label for label in labels if label.startswith(CLIMB)):
-            own = history.labelled(label)
-            row = int(ground.heights.where(own, -torch.inf).argmax())
-            top, height = ground.latent[row], float(ground.heights[row])
-            number = self.tally.begin(history.latent[own][0])
-            mode = self.tally.holder(top, height) or self.climber.recall(row, ground, state)
-            if mode is None and label == labels[-1]:
-                region = self._ball(top, _spacing(history.latent[own], top), state)
-                self._climbs.append(self.climber.climb(label, region, height, alone=number > 1))
-            else:
-                # One that ended short of a mode had been seen to head for a known one.
-                self.tally.end(mode or next(iter(self.tally.heavy()), None), int(own.sum()))
-        self.noise.adapt(state)
-        if self.tally.modes and history.labelled(REFINE.label).any():
-            searched = sum(label.startswith(CLIMB) for label in labels) + num_scattered(ground, state)
-            self.tally.complete = searched < self._share * Budget.of(state).total
-            self.tally.rugged, self.tally.scattered, self._climbs = True, num_scattered(ground, state), []
-            # A harder search may be wanted than the run had.
-            self.active = self.tally.scattered < self._scatter_size(state) and self._can_reopen(state)
-
-    def follow_leads(self, refined: Refined, state: RunState) -> None:
-        """Take up the search again where refining has left a high point unexplained, or hints at a mode."""
-        self._refined, ground = refined, self.climber.ground(state)
-        overlooked = self._overlooked(refined, ground)
-        if (overlooked is not None and self._recall(overlooked, ground, state)) or not self._can_reopen(
-            state
-        ):
+    def follow(self, overlooked: Callable[[Tensor, Tensor], Tensor], state: RunState) -> None:
+        """Take up the highest call that is `overlooked`, by its point and height, in the emulator's draws."""
+        self.terrain.read(state, self.noise.sd)
+        ground, latent = self.terrain.ground, state.history.latent
+        high = ground.heights > ground.heights.max() - SETTINGS.negligible_log_mass - 3 * self.noise.sd
+        rows = (high & (find_rows(latent, self._followed) < 0)).nonzero()[:, 0]
+        if not len(rows := rows[overlooked(ground.latent[rows], ground.heights[rows])]):
             return
-        top, best = float(ground.heights.max()), ground.latent[ground.heights.argmax()]
-        above_all = top > self.tally.top + full_depth(state.dim) + 3 * self.noise.sd
-        if self._repeat.is_out(state):
-            self.active = True
-        elif above_all and not self._is_covered(best, top):
-            self._begin_at_best(ground, state)
-        elif overlooked is not None:
-            self._begin_late(Hint(row=overlooked, radius=SETTINGS.neighbourhood), refined, ground, state)
-        elif refined.is_mature and not self.tally.inherited:
-            self._look_around(refined, ground, state)
+        start = self._among_others(LEAD, int(rows[ground.heights[rows].argmax()]))
+        self._followed = torch.cat([self._followed, latent[start.row, None]])
+        basin, is_top = self._climbs.recalled(start)
+        if not is_top and basin.height > self.ends.top and not self._is_out_of_calls(state):
+            self._begin([start], state)
+        elif basin in (ends := self.ends.including(basin)).heavy(_WORTH_A_FRAME):
+            self._climbs.ends = ends
 
     def resume(self, state: RunState) -> None:
         """Go on with a search that was cut short, now with all the calls that are left."""
-        if not self._affords_climb(state) or self._is_in_vain():
+        if not self._affords_climb(state):
             self._share = 1.0
-        self._carry_on(self.climber.ground(state), state)
-        if not self.active:
-            self.tally.complete = True  # No start is left to try.
+        self.adapt(state)
+        self.is_exhausted = not self.is_active(state)
 
     def stop(self, state: RunState) -> None:
-        """End the search now. A climb that is among the highest counts as having arrived."""
-        if not self._climbs and not self.tally.modes:
-            self._begin_at_best(self.climber.ground(state), state)
-        for climb in sorted(self._climbs, key=lambda climb: -climb.height):
-            self._end(climb, None if self._trails(climb) else climb.mode())
-        self.active = False
+        """End the search now, with at least one mode."""
+        self.terrain.read(state, self.noise.sd)
+        if not self._climbs and not self.ends.basins:
+            self._begin_at_best(state)
+        self._climbs.stop()
 
-    def _overlooked(self, refined: Refined, ground: Ground) -> int | None:
-        """The row of the highest given point that no mode, draw or climb accounts for."""
-        leads = refined.overlooked & untried(ground.latent, torch.stack(self.tally.starts))
-        for mode in self.tally.modes:
-            leads &= mode.frame.radius(ground.latent) > full_radius(ground.latent.shape[1])
-        return int(ground.heights.where(leads, -torch.inf).argmax()) if leads.any() else None
+    def restore(self, state: RunState, ended: bool) -> None:
+        """Work out from a stored run's labels what its climbs found. It may have `ended` at a check."""
+        self.noise.adapt(state)
+        self.terrain.read(state, self.noise.sd)
+        history, values = state.history, self.terrain.ground.heights
+        labels = labels_of(f"{CLIMB} ", history) + labels_of(f"{LEAD} ", history)
+        self._begun = max((int(label.split()[1]) for label in labels), default=0)
+        own, refined = owners(labels, history), history.labelled(REFINE.label)
+        tops, rows = values.where(own, -torch.inf).max(1)
+        for index in tops.argsort(descending=True)[: int(tops.isfinite().sum())].tolist():
+            start = replace(self._among_others(labels[index], int(rows[index])), alone=bool(self.ends.basins))
+            basin, is_top = self._climbs.recalled(start)
+            if is_top or (own[index].cumsum(0) * refined).any():  # One that refining followed had ended.
+                known = basin if is_top or not self.ends.basins else None
+                self._climbs.ends = self.ends.after(known, start.label.startswith(CLIMB))
+            else:
+                self._climbs.begin([start], self.noise.sd, state)
+        if self.ends.basins:
+            self._draws_wanted = 0
+            self.terrain.survey(self.terrain.draws, self.ends, state)
+            # The ends are known again only roughly, and earlier releases had no stopping rule.
+            searched = 2 * self.ends.starts >= self.starts_wanted or not history.labelled(DRAW.label).any()
+            self.inherited = ended and searched and self._effort == 1
 
-    def _look_around(self, refined: Refined, ground: Ground, state: RunState) -> None:
-        """Follow the hints that need the modes' true shapes."""
-        tally, frames = self.tally, refined.frames
-        self._separate = count_separate(frames)
-        if tally.rugged or len(tally.starts) > 1:
-            self._mirrors.reflect(frames, ground, state)
-        if not tally.rugged and self.climber.looks_around(state):
-            self._shells.surround(frames, math.ceil(self._effort), state)
-        self.active = self._is_busy(state)
-        hint = self.climber.late_hint(frames, ground, torch.stack(tally.starts), state)
-        self._begin_late(hint, refined, ground, state)
+    # Choosing the starts.
 
-    def _begin_late(self, hint: Hint, refined: Refined, ground: Ground, state: RunState) -> None:
-        if hint.row is not None and self.tally.late_climbs <= self._effort * len(refined.frames):
-            self.tally.late_climbs += 1
-            self._begin(hint.row, hint.radius, ground, state)
+    def _plan(self, state: RunState) -> None:
+        """Begin whichever climbs are due: the first, those from leads, and those that the rule asks for."""
+        if not (self.ends.basins or self._climbs):
+            self._inherit(state)
+        # Once the first mode is known, climbs go side by side, since that costs less work for each.
+        room = max(self._width // _CALLS_PER_CLIMB, 1 + bool(self.ends.basins), self.ends.starts // 2)
+        if self._draws_lacking > 0 or len(self._climbs) >= room:
+            return
+        calls, standing = self._surveyed
+        if len(state.history) >= _SURVEY_GROWTH * calls or self._standing != standing:
+            self._survey(state)
+        if self._leads.is_out(state):
+            return
+        if self.ends.basins:
+            self._follow_leads(state)
+        elif not self._climbs:
+            self._begin_at_best(state)
+        self._restart(room - len(self._climbs), state)
 
-    def _is_covered(self, latent: Tensor, height: float) -> bool:
-        """Whether a point, `(d,)`, lies among the draws of the refined emulator."""
-        refined = self._refined
-        return refined is not None and bool(refined.covers(latent[None], latent.new_tensor([height])))
+    def _inherit(self, state: RunState) -> None:
+        """Take over a mode that given points have climbed. If they also span the prior, they were a search."""
+        given, row = state.history.labelled(GIVEN.label), int(self.terrain.ground.heights.argmax())
+        if given[row]:
+            basin, is_top = self._climbs.recalled(self._among_others(CLIMB, row))
+            self._climbs.ends = self.ends.after(basin if is_top else None, independent=False)
+            spread = int((self.terrain.draws & given).sum()) > len(self.ends.axes) + 2
+            self.inherited = is_top and spread and self._effort == 1
+        self._draws_wanted = self.terrain.draws_for(1) * (not self.inherited)
 
-    def _budget(self, state: RunState) -> Budget:
-        return Budget.of(state, self._reserved)
+    def _survey(self, state: RunState) -> None:
+        self._surveyed = len(state.history), self._standing
+        self.terrain.survey(self._unused(state), self.ends, state)
+        if self._affords_climb(state):
+            self._leads.queue(self.terrain.leads)
+            if self.ends.starts < self.starts_wanted:
+                self._leads.reflect(self.ends, state)
 
-    def _affords_climb(self, state: RunState) -> bool:
-        """Whether one more climb like those so far would end within the search's share of the budget."""
-        budget = self._budget(state)
-        return budget.spent_share + self.tally.typical_calls / max(budget.total, 1) < SETTINGS.search_share
+    def _begin_at_best(self, state: RunState) -> None:
+        ground = self.terrain.ground
+        row = int(ground.heights.argmax())
+        spacing = self.terrain.spacing(row) if state.history.labelled(GIVEN.label)[row] else math.inf
+        radii = self._radii(spacing, _FIRST_RADIUS)
+        if self._guess is not None and self._is_near_guess(ground.latent[row], 2 * _NEAR_GUESS):
+            radii = radii.minimum(self._guess.sds * math.sqrt(state.dim))
+        self._begin([Start(CLIMB, row, radii, alone=False)], state)
 
-    def _can_reopen(self, state: RunState) -> bool:
-        return self._budget(state).left >= SETTINGS.checks_to_reopen * self.climber.check_size(state)
-
-    def _is_out_of_calls(self, state: RunState) -> bool:
-        held_back = 0 if self._share == 1 else 2 * self.climber.check_size(state)
-        return self._budget(state).left <= held_back
-
-    def _room(self, state: RunState) -> int:
-        """How many climbs the calls that are out at once can serve."""
-        return max(
-            round(self._width / max(SETTINGS.calls_per_climb * state.dim, SETTINGS.least_calls_per_climb)), 1
-        )
-
-    def _scatter_size(self, state: RunState) -> int:
-        """Where there are two modes there may well be more, so each further one buys more points."""
-        others = max(
-            0 if self.tally.rugged else min(self._separate - 1, SETTINGS.most_scatterings), self.tally.sparse
-        )
-        size = self.climber.start_size(state) * self._effort * (1 + SETTINGS.scatter_per_mode * others)
-        room = SETTINGS.scatter_share * self._budget(state).total
-        return max(int(min(size, room)), self.climber.start_size(state))
-
-    def _advance(self, climb: Climb, ground: Ground, state: RunState) -> None:
-        climb.advance(ground, state, self.noise.sd)
-        if climb.is_stuck and not self._trails(climb):
-            self.noise.begin(climb.region, state)
-        spent = self._budget(state).spent_share
-        if climb.arrived:
-            self._end(climb, climb.mode())
-        elif climb.calls and (joined := self._joined(climb)) is not None:
-            self._end(climb, joined)
-        elif self._trails(climb) and (spent > self._share + SETTINGS.chase_share or self._is_in_vain()):
-            self._end(climb, None)
-
-    def _find_first_mode(self, ground: Ground, state: RunState) -> None:
-        scattered = self.tally.scattered >= self.climber.start_size(state)
-        if scattered and not self._climbs and not self.noise.is_out(state):
-            self._begin_at_best(ground, state)
-        # Idle workers may as well make the later climbs now: a wide batch does little for one climb.
-        room = min(self._room(state), SETTINGS.first_climbs)
-        while not self.tally.modes and 0 < len(self._climbs) == len(self.tally.starts) < room:
-            if (hint := roaming_hint(ground, torch.stack(self.tally.starts), state)).row is None:
-                break
-            self._begin(hint.row, hint.radius, ground, state)
-
-    def _carry_on(self, ground: Ground, state: RunState) -> None:
-        """Start climbs from the best hints left, or end the search if the ground or the budget says so."""
-        tally = self.tally
-        if not tally.inherited and len(self._climbs) < self._room(state):
+    def _follow_leads(self, state: RunState) -> None:
+        if not self.inherited:
             best = state.history.latent[heights(state.history, ()).argmax()]
-            self.noise.begin(replace(tally.heavy()[0].frame, centre=best), state)
-            affordable = self._share == 1 or self._affords_climb(state)
-            while len(self._climbs) < self._room(state):
-                hint = self.climber.hint(tally.modes, ground, torch.stack(tally.starts), state)
-                tally.weigh(hint, self._patience, self._is_guessed(state))
-                enough = tally.returns_wanted <= len(self._climbs) or (self._share == 1 and tally.settled)
-                if hint.row is None or enough or not affordable or self._is_in_vain():
-                    break
-                self._begin(hint.row, hint.radius, ground, state)
-        self.active = self._is_busy(state)
+            self.noise.begin(replace(self.ends.heavy()[0].frame, centre=best), state)
+        ground, unused, starts = self.terrain.ground, self._unused(state), []
+        # Peaks that lead back to known modes say that the survey is poor, so their climbs are rationed.
+        ration = len(self.ends.heavy()) + self.ends.starts // _STARTS_PER_LEAD
+        for row, radii in self._leads.promising(ground.heights, self.terrain.draws, state):
+            if unused[row] and radii is not None:
+                starts.append(Start(LEAD, row, radii))
+            elif unused[row] and self._led < ration:
+                gap = float(self.ends.gaps(ground.latent[row, None]).min()) or self.terrain.spacing(row)
+                starts.append(Start(LEAD, row, self._radii(_SHARE_OF_GAP * gap)))
+                self._led += 1
+        self._begin(starts, state)
+
+    def _restart(self, room: int, state: RunState) -> None:
+        terrain, begun = self.terrain, self.ends.starts + self._climbs.independent
+        if (count := min(self.starts_wanted - begun, room)) <= 0 or not self._affords_climb(state):
+            return
+        unused = terrain.draws & self._unused(state) & terrain.ground.heights.isfinite()
+        more = int(terrain.draws.sum()) + 2 * (count - int(unused.sum()))
+        self._draws_wanted = max(terrain.draws_for(begun + count), more)
+        if self._draws_lacking <= 0:
+            rows, gaps = ranked_starts(
+                terrain.places, terrain.ground.heights, terrain.draws, unused, terrain.outlying
+            )
+            picks = zip(rows[:count].tolist(), gaps[:count].tolist(), strict=True)
+            self._begin([Start(CLIMB, row, self._radii(_SHARE_OF_GAP * gap)) for row, gap in picks], state)
+
+    def _begin(self, starts: list[Start], state: RunState) -> None:
+        numbered = [replace(s, label=f"{s.label} {self._begun + i}") for i, s in enumerate(starts, 1)]
+        self._begun += len(starts)
+        self._used = torch.cat([self._used, state.history.latent[[start.row for start in starts]]])
+        self._climbs.begin(numbered, self.noise.sd, state)
+
+    def _among_others(self, label: str, row: int) -> Start:
+        return Start(label, row, self._radii(self.terrain.spacing(row)), alone=False)
+
+    def _radii(self, radius: float, most: float = _RESTART_RADIUS) -> Tensor:
+        return self.terrain.shape * min(radius, most * math.sqrt(len(self.ends.axes)))
+
+    def _unused(self, state: RunState) -> Tensor:
+        """A mask, `(n,)`, of the calls that no climb has started from."""
+        return ~(state.history.latent[:, None] == self._used).all(2).any(1)
+
+    def _is_near_guess(self, latent: Tensor, reach: float) -> bool:
+        return self._guess is not None and bool(self._guess.radius(latent[None]) < reach * len(latent) ** 0.5)
+
+    # What is still wanted, and what can be afforded.
+
+    @property
+    def _standing(self) -> tuple[int, float]:
+        """What a survey depends on: the number of heavy basins, and roughly the top."""
+        return len(
+            self.ends.heavy()
+        ), self.ends.top // SETTINGS.negligible_log_mass if self.ends.basins else 0
 
     @property
     def _errands(self) -> tuple[Errand, ...]:
-        return self._repeat, self.noise, self._mirrors, self._shells
-
-    def _is_busy(self, state: RunState) -> bool:
-        scattering = not self.tally.inherited and self.tally.scattered < self._scatter_size(state)
-        return bool(self._climbs) or scattering or any(errand.is_out(state) for errand in self._errands)
+        return self._repeat, self.noise, self._leads, self._climbs.valleys
 
     @property
-    def _patience(self) -> float:
-        """Noise ends climbs early and at false modes, so it takes more of them."""
-        return max(self._effort, 2 if self.noise.matters else 0)
+    def _draws_lacking(self) -> int:
+        return self._draws_wanted - int(self.terrain.draws.sum())
 
-    def _is_guessed(self, state: RunState) -> bool:
-        """Whether the only mode lies where the user said, and no harder search was asked for."""
-        if self._guess is None or len(self.tally.modes) > 1 or self._effort > 1:
-            return False
-        radius = self._guess.radius(self.tally.modes[0].frame.centre[None])
-        return bool(radius < SETTINGS.near_guess * math.sqrt(state.dim))
+    def _draws_unasked(self, state: RunState) -> int:
+        return max(self._draws_lacking - int(state.pending.labelled(DRAW.label).sum()), 0)
 
-    def _is_in_vain(self) -> bool:
-        return self.tally.is_in_vain(sum(climb.calls for climb in self._climbs)) and self._share < 1
+    def _unasked(self, state: RunState) -> int:
+        errands = sum(errand.unasked(state) for errand in self._errands)
+        return errands + self._climbs.unasked + self._draws_unasked(state)
 
-    def _trails(self, climb: Climb) -> bool:
-        return climb.height < self.tally.top - bulk_depth(len(climb.start))
+    def _affords_climb(self, state: RunState) -> bool:
+        return Budget.of(state, self._reserved).spent_share < self._share
 
-    def _begin_at_best(self, ground: Ground, state: RunState) -> None:
-        row, given = int(ground.heights.argmax()), state.history.labelled(GIVEN.label)
-        if given[row] and self._recall(row, ground, state):
-            return
-        known = [mode.frame for mode in self.tally.modes] + ([self._guess] if self._guess else [])
-        reach = math.sqrt(state.dim)
-        around = [
-            frame
-            for frame in known
-            if frame.radius(ground.latent[row, None]) < SETTINGS.borrowed_shape * reach
-        ]
-        radius = min(SETTINGS.first_radius * reach, _spacing(ground.latent[given], ground.latent[row]))
-        root = reach * around[0].flattened(()).root if around else radius
-        self._begin(row, root, ground, state, alone=False)
-
-    def _recall(self, row: int, ground: Ground, state: RunState) -> bool:
-        """Take over the mode at a given point, if earlier work has climbed it. That work was a search too."""
-        if (mode := self.climber.recall(row, ground, state)) is None:
-            return False
-        self.tally.inherit(mode, ground.latent[row])
-        self.active = bool(self._climbs)
-        return True
-
-    def _begin(
-        self, row: int, size: Tensor | float, ground: Ground, state: RunState, alone: bool = True
-    ) -> None:
-        label = f"{CLIMB} {self.tally.begin(ground.latent[row])}"
-        region = self._ball(ground.latent[row], size, state)
-        self._climbs.append(self.climber.climb(label, region, float(ground.heights[row]), alone))
-        self._climbs[-1].advance(ground, state, self.noise.sd)
-        self.active = True
-
-    def _joined(self, climb: Climb) -> Mode | None:
-        """The mode that this climb is now sure to reach, if it has met one or its draws."""
-        # A late climb begins where a known mode's slope all but explains the value, so that cannot end it.
-        if not self.tally.late_climbs and (mode := next(filter(climb.heads_for, self.tally.modes), None)):
-            return mode
-        if self.tally.modes and self._is_covered(centre := climb.region.centre, climb.height):
-            return min(self.tally.modes, key=lambda mode: float(mode.frame.offsets(centre[None]).norm()))
-        return None
-
-    def _end(self, climb: Climb, mode: Mode | None) -> None:
-        self._climbs.remove(climb)
-        self.tally.end(mode, climb.calls)
-
-    @staticmethod
-    def _ball(centre: Tensor, size: Tensor | float, state: RunState) -> Frame:
-        root = size if isinstance(size, Tensor) else torch.full_like(centre, size).diag()
-        return Frame(centre, root, state.target.periodic, state.target.periodic)
-
-
-def _spacing(latent: Tensor, centre: Tensor) -> float:
-    """The radius around `centre` that holds enough of these points for a gradient."""
-    gaps = (latent - centre).norm(dim=1).sort().values
-    return min([*gaps[gaps > 0][len(centre) : len(centre) + 1].tolist(), math.sqrt(len(centre))])
+    def _is_out_of_calls(self, state: RunState) -> bool:
+        budget = Budget.of(state, self._reserved)
+        overrun = bool(self.ends.basins) and budget.spent_share > self._share + _OVERRUN
+        return overrun or budget.left <= 2 * self.terrain.check_size

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
 
+import torch
+from torch import Tensor
+
 from torchis.core.history import GIVEN, Batch, History, Stage
 from torchis.parts import RunState
 
@@ -77,6 +80,13 @@ class Budget:
 def labels_of(kind: str, history: History) -> list[str]:
     """The numbered labels of this kind that the run has used, in order."""
     return list(dict.fromkeys(stage.label for stage in history.stages if stage.label.startswith(kind)))
+
+
+def owners(labels: list[str], history: History) -> Tensor:
+    """A mask, `(k, n)`, of the points with each of the labels."""
+    numbers = {label: number for number, label in enumerate(labels)}
+    stages = history.stage.new_tensor([numbers.get(stage.label, -1) for stage in history.stages])
+    return stages[history.stage] == torch.arange(len(labels), device=stages.device)[:, None]
 
 
 def num_asked(stage: Stage, state: RunState) -> int:

@@ -10,6 +10,8 @@ from torchis.core.settings import SETTINGS
 from torchis.sampling.pool import Pool
 
 TAIL = 0.025
+_LEAST_MARGIN = 1.5  # A call this near the ridge's height tests its tail in any dimension.
+_TESTED_TAIL = 0.005  # Of each marginal: well past the ends of its 95% interval.
 
 
 def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
@@ -40,11 +42,11 @@ def untested_tails(pool: Pool, history: History, pending: Tensor, noise: float) 
     There a confident emulator can be wrong unseen. A call tests a tail if it lies at least that far out
     and not far below the ridge.
     """
-    known, tail = torch.cat([history.latent, pending]), SETTINGS.tested_tail
+    known, tail = torch.cat([history.latent, pending]), _TESTED_TAIL
     values = torch.cat([history.log_density, pending.new_full((len(pending),), torch.inf)])
     owners = pool.mode[::8][torch.cdist(known, pool.latent[::8]).argmin(1)]
     # A typical draw lies (d - 1) / 2 below the ridge.
-    margin = max(SETTINGS.least_margin, (known.shape[1] - 1) / 2) + 2 * noise
+    margin = max(_LEAST_MARGIN, (known.shape[1] - 1) / 2) + 2 * noise
     ends = [pool.mode[:0]]
     for mode in pool.mode.unique():
         rows = (pool.mode == mode).nonzero()[:, 0]

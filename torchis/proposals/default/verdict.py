@@ -11,12 +11,19 @@ from torchis.core.values import absurd, leniency, penalised
 from torchis.parts import RunState
 from torchis.proposals.default.answer import Answer
 from torchis.proposals.default.check import Outcome
+from torchis.proposals.default.search import Search
 from torchis.proposals.default.tails import TAIL
-from torchis.proposals.default.tally import Tally
+from torchis.surrogates.gaussian_process import MOST_CALLS
 
 _MORE_CALLS = "Raise the budget; a run with a `directory` carries on where it stopped."
 _EXACT = "Pass `effective_size` for a larger weighted sample; a larger budget alone cannot help."
 UNCHECKED = Doubt("unchecked", "The emulator has not been tested on fresh draws.", _MORE_CALLS)
+_TAIL_ERROR = 0.01  # The verdict tolerates a tail of 2.5% ± 1%...
+_TAIL_ERROR_PER_MISFIT = 0.04  # ...and a finer accuracy than the default asks for less.
+_DOUBT_PER_MISFIT = 1.5  # The emulator's own doubt is a bound, so it may exceed what is tolerable.
+_SOLVER_GAP = 0.2  # In log evidence: a check's dozen draws give its error only roughly.
+_LEAST_CHECK_EFFICIENCY = 0.3  # Its wide draws alone leave about 0.8.
+_NEGLIGIBLE_FLOOR = 4.0  # Below the log evidence, a floor holds under 2% of the mass.
 
 
 def check_doubts(outcome: Outcome | None, tolerance: float) -> list[Doubt]:
@@ -42,8 +49,8 @@ def check_doubts(outcome: Outcome | None, tolerance: float) -> list[Doubt]:
 
 def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tolerance: float) -> list[Doubt]:
     """What speaks against the emulator as it stands, now that it has learned from the check."""
-    if answer.pool.ess < SETTINGS.least_pool_size:
-        reason = f"The draws from the emulator count for only {answer.pool.ess:.0f} points."
+    if answer.pool.ess < SETTINGS.final_size:
+        reason = f"The draws from the emulator count for {answer.pool.ess:.0f} points, short of {SETTINGS.final_size}."
         remedy = "Reparametrise so that the posterior is less thin or curved. More calls may not help."
         return [Doubt("collapsed_inner_sample", reason, remedy)]
     doubts = []
@@ -65,7 +72,7 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
 
 def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Doubt]:
     doubts, (error, worst) = [], answer.tail_errors.max(0)
-    allowed = min(SETTINGS.tail_error, SETTINGS.tail_error_per_misfit * tolerance)
+    allowed = min(_TAIL_ERROR, _TAIL_ERROR_PER_MISFIT * tolerance)
     if error > allowed * math.sqrt(leniency(len(names))):  # The worst of many is inflated by their own noise.
         side, column = divmod(int(worst), len(names))
         reason = (
@@ -73,7 +80,7 @@ def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Dou
             f"{TAIL:.1%} ± {float(error):.1%}, so that end is not known well."
         )
         doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
-    elif answer.own_doubt > SETTINGS.doubt_per_misfit * max(tolerance, SETTINGS.tolerable_misfit):
+    elif answer.own_doubt > _DOUBT_PER_MISFIT * max(tolerance, SETTINGS.tolerable_misfit):
         reason = (
             f"The emulator expects errors of {answer.own_doubt:.2g} in its tails, where few draws test it."
         )
@@ -81,15 +88,20 @@ def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Dou
     return doubts
 
 
-def search_doubts(tally: Tally) -> list[Doubt]:
+def search_doubts(search: Search, state: RunState) -> list[Doubt]:
     """What the search for modes left open."""
-    if tally.settled:
+    if search.is_finished:
         return []
+    ends, wanted = search.ends, search.starts_wanted
     reason = (
-        f"The search for modes is not finished: {len(tally.starts)} climb(s) have ended at "
-        f"{len(tally.modes)} peak(s), and another may hold much of the posterior."
+        f"The search for modes was cut short at {ends.starts} of the {wanted} independent starts that it wants. "
+        f"They led to {len(ends.basins)} peak(s), and an unseen one may hold most of the posterior."
     )
-    return [Doubt("search_cut_short", reason, f"{_MORE_CALLS} Or narrow the prior, or give a `guess`.")]
+    hopeful = wanted / max(ends.starts, 1) * len(state.history) < MOST_CALLS
+    remedy = "a `guess` near the best fit that you know, or narrow the prior."
+    return [
+        Doubt("search_cut_short", reason, f"{_MORE_CALLS} Or give {remedy}" if hopeful else f"Give {remedy}")
+    ]
 
 
 def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Doubt]:
@@ -105,8 +117,7 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
         )
     if (
         penalties.any()
-        and (level := float(history.log_likelihood[penalties].max()))
-        > log_evidence - SETTINGS.negligible_floor
+        and (level := float(history.log_likelihood[penalties].max())) > log_evidence - _NEGLIGIBLE_FLOOR
     ):
         reason = (
             f"The value {level:g} recurs and was taken for a penalty, but it is high enough to hold mass."
@@ -120,6 +131,11 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
         )
         doubts.append(Doubt("undeclared_noise", reason, remedy))
     return doubts
+
+
+def wrong_jacobian(name: str) -> str:
+    """A note, and no doubt: the verdict rests on the values alone."""
+    return f"the values contradict its slopes in {name}, so it was left out. Check its sign, scale and order of axes"
 
 
 def rough(sd: float) -> Doubt:
@@ -137,18 +153,20 @@ def flat(state: RunState) -> Doubt:
     return Doubt("flat_likelihood", reason, remedy)
 
 
-def solver_doubts(estimate: Estimate, answer: Answer, wanted: int | None) -> list[Doubt]:
+def solver_doubts(estimate: Estimate, answer: Answer, wanted: int | None, noise: float) -> list[Doubt]:
     """The weight solver's doubts about the fresh draws, and its evidence against the emulator's.
 
     A check is small by design, so its weights are too few only if they are uneven or fewer than `wanted`.
     """
     drawn, few = estimate.evaluated, "few_effective_points"
-    doubts = [doubt for doubt in estimate.doubts if doubt.name != few]
-    if drawn.ess < (least := wanted or SETTINGS.least_check_efficiency * len(drawn)) * (1 - 1e-9):
+    noisy = noise >= SETTINGS.negligible_noise and not wanted  # Noise alone makes the weights uneven.
+    doubts = [doubt for doubt in estimate.doubts if doubt.name not in (few, "heavy_tail" * noisy)]
+    least = wanted or _LEAST_CHECK_EFFICIENCY * len(drawn) * math.exp(-(noise**2))
+    if drawn.ess < least * (1 - 1e-9):
         reason = f"The {len(drawn)} weighted points count for {drawn.ess:.1f}, short of {least:.0f}."
         doubts.append(Doubt(few, reason, _MORE_CALLS))
     gap = abs(estimate.log_evidence - answer.log_evidence)
-    if gap > SETTINGS.solver_gap + 4 * math.hypot(estimate.log_evidence_error, answer.error):
+    if gap > _SOLVER_GAP + noise**2 + 4 * math.hypot(estimate.log_evidence_error, answer.error):
         reason = f"The weight solver's log evidence is {gap:.2g} from the emulator's."
         doubts.append(Doubt("evidences_disagree", reason, _EXACT))
     return doubts

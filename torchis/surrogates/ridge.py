@@ -13,13 +13,12 @@ import torch
 from torch import Tensor
 
 from torchis.core.frame import Frame
-from torchis.core.settings import SETTINGS
-from torchis.surrogates.outputs.model import OutputModel
+from torchis.outputs.model import OutputModel
 
 _NEWTON_STEPS, _FREE_STEPS = 10, 5
 _SOLVED = 0.02  # In sds.
 _CHUNK_ENTRIES = 2**18
-_STEP, _SCORE_STEP = 0.05, 1e-3  # Of the differences, in sds.
+_RIM = 40.0  # Beyond √d, in sds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,36 +45,14 @@ class Ridge:
     @classmethod
     def at(cls, model: OutputModel, frame: Frame) -> "Ridge":
         """The chart around the Laplace approximation `frame`."""
-        centre, axes = frame.centre, model.axes
-        scores, slopes = model.scores(centre[None]), model.slopes(model.origin.offsets(centre[None])[0])
-        precision = (frame.inverse.T @ frame.inverse)[axes][:, axes]
-        values, vectors = torch.linalg.eigh(precision)
-        root = vectors * values.clamp_min(1e-300).rsqrt()
-        # How the gradient along each axis answers to each score, by mixed differences.
-        moves = slopes[:, axes] @ root
-        step = _SCORE_STEP * float(torch.linalg.matrix_norm(moves, 2)) + 1e-300
-        used = min(scores.shape[1], SETTINGS.ridge_scores + len(axes))
-        nudges = step * torch.ones_like(scores[0]).diag()[:used]
-        trials = scores + torch.cat([moves.T, -moves.T])[:, None] * _STEP + torch.cat([nudges, -nudges])
-        found = model.score(trials.flatten(0, 1), centre.expand(trials.shape[0] * trials.shape[1], -1))
-        mixed = found.reshape(2, len(axes), 2, used).diff(dim=0).diff(dim=2)[0, :, 0].nan_to_num(0, 0, 0)
-        gain = -mixed / (4 * _STEP * step)
-        rest = torch.ones_like(values).diag() - root @ (gain @ slopes[:used, axes])
-        coefficients = model.regression.coefficients[:, :used] @ gain.T
-        return cls(model, frame, coefficients, root, gain @ scores[0, :used], rest)
-
-    @property
-    def bend(self) -> float:
-        """How far off the ridge, in sds, one gets by going two sds straight along an axis of the frame."""
-        sides = 2 * torch.linalg.svd(self.frame.root).Vh
-        sides = torch.cat([sides, -sides])
-        return float(
-            (self._straightened(sides @ self.frame.root.T) @ self.frame.inverse.T - sides).norm(dim=1).max()
-        )
-
-    def follow(self, steps: Tensor) -> Tensor:
-        """Straight steps from the centre, `(n, d)`, bent along the ridge as far as Newton's method gets."""
-        return self._newton(steps, torch.arange(len(steps), device=steps.device), _NEWTON_STEPS // 2)[0]
+        centre, axes = frame.centre[None], model.problem.model
+        scores, slopes = (each[0] for each in model.linearised(centre))
+        # Scores are in sds of the noise, so least squares on them is near the likelihood's own.
+        prior = model.problem.axes.slopes(centre)[0, axes].reciprocal().diag()
+        left, sizes, right = torch.linalg.svd(torch.cat([slopes, prior]), full_matrices=False)
+        gain, root = left[: len(slopes)].T, right.T / sizes
+        rest = torch.ones_like(sizes).diag() - root @ (gain @ slopes)
+        return cls(model, frame, model.regression.coefficients @ gain.T, root, gain @ scores, rest)
 
     def local(self, latent: Tensor) -> Tensor:
         return (self._straightened(self.frame.offsets(latent)) @ self.frame.inverse.T).clamp(
@@ -98,16 +75,19 @@ class Ridge:
     @property
     def _rim(self) -> float:
         """The chart ends here, so that the many points far off the ridge need no solving."""
-        return SETTINGS.ridge_rim + math.sqrt(len(self.frame.centre))
+        return _RIM + math.sqrt(len(self.frame.centre))
 
     @cached_property
     def _centre(self) -> Tensor:
-        return self.model.origin.offsets(self.frame.centre[None])
+        return self.model.problem.offsets(self.frame.centre[None], self.model.centre)
+
+    def _inputs(self, offsets: Tensor) -> Tensor:
+        return (offsets[:, self.model.problem.model] + self._centre) / self.model.extent
 
     def _straightened(self, offsets: Tensor, shift: Tensor | None = None) -> Tensor:
-        axes, straight = self.model.axes, offsets.clone()
+        axes, straight = self.model.problem.model, offsets.clone()
         if shift is None:
-            shift = self.model.regression.mean(self.model.inputs(offsets + self._centre), self.coefficients)
+            shift = self.model.regression.mean(self._inputs(offsets), self.coefficients)
         straight[:, axes] = (shift - self.level) @ self.root.T + offsets[:, axes] @ self.rest.T
         return straight
 
@@ -115,23 +95,21 @@ class Ridge:
         """The offsets that map to `local`, and the map's log determinant: `-inf` where none were found."""
         size = max(_CHUNK_ENTRIES // (len(self.coefficients) + len(self.rest) ** 2), 64)
         solved = [
-            self._newton(
-                chunk @ self.frame.root.T, (chunk.norm(dim=1) < self._rim).nonzero()[:, 0], _NEWTON_STEPS
-            )
+            self._newton(chunk @ self.frame.root.T, (chunk.norm(dim=1) < self._rim).nonzero()[:, 0])
             for chunk in local.split(size)
         ]
         return torch.cat([offsets for offsets, _ in solved]), torch.cat([volumes for _, volumes in solved])
 
-    def _newton(self, goal: Tensor, rows: Tensor, most_steps: int) -> tuple[Tensor, Tensor]:
-        model, axes = self.model, self.model.axes
+    def _newton(self, goal: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        model, axes = self.model, self.model.problem.model
         offsets, log_determinant = goal.clone(), torch.full_like(goal[:, 0], -torch.inf)
         extent = (3 * self.frame.root[axes].norm(dim=1).max()).maximum(goal[:, axes].abs())
         last = torch.full_like(log_determinant, torch.inf)  # The gap before the last step.
-        for step in range(most_steps):
+        for step in range(_NEWTON_STEPS):
             if not len(rows):
                 break
             here = offsets[rows]
-            shift, slopes = model.regression.linearised(model.inputs(here + self._centre), self.coefficients)
+            shift, slopes = model.regression.linearised(self._inputs(here), self.coefficients)
             gap = goal[rows] - self._straightened(here, shift)
             size = (gap @ self.frame.inverse.T).norm(dim=1)
             # A point that is no nearer after its first few steps is lost in a fold.
@@ -139,7 +117,7 @@ class Ridge:
             rows, gap, size, slopes = rows[kept], gap[kept], size[kept], slopes[kept]
             last[rows], done = size, size < _SOLVED
             # Products of whole stacks, since many small ones are far slower.
-            jacobians = ((slopes @ model.metric).mT @ self.root.T).mT + self.rest
+            jacobians = ((slopes / model.extent).mT @ self.root.T).mT + self.rest
             factors, pivots, _ = torch.linalg.lu_factor_ex(jacobians)
             log_determinant[rows[done]] = factors[done].diagonal(dim1=1, dim2=2).abs().log().sum(1)
             rows, steps = rows[~done], torch.linalg.lu_solve(factors, pivots, gap[:, axes, None])[~done, :, 0]

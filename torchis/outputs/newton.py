@@ -29,15 +29,13 @@ def derivatives(values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def maximise_rows(
-    function: Callable[[Tensor, Tensor], Tensor], start: Tensor, axes: list[int], steps: int = 25
+    function: Callable[[Tensor, Tensor], Tensor], start: Tensor, values: Tensor, axes: list[int], steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Raise many functions at once along some `axes`, from `start`, `(n, d)`: the points and their values.
+    """Raise many functions at once along some `axes`, from `start`, `(n, d)`, and its `values`, `(n,)`.
 
     `function(rows, points)` gives the values at `points`, `(m, d)`, of the functions at `rows`, `(m,)`.
     """
-    points, rows = start.clone(), torch.arange(len(start), device=start.device)
-    values = function(rows, points)
-    rows = rows[values.isfinite()]
+    points, values, rows = start.clone(), values.clone(), values.isfinite().nonzero()[:, 0]
 
     def around(moves: Tensor) -> tuple[Tensor, Tensor]:
         trials = points[rows, None].repeat(1, moves.shape[-2], 1)
@@ -45,7 +43,7 @@ def maximise_rows(
         found = function(rows.repeat_interleave(trials.shape[1]), trials.flatten(0, 1))
         return trials, found.reshape(len(rows), -1).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    for _ in range(steps if axes else 0):
+    for step in range(steps if axes else 0):
         if not len(rows):
             break
         gradient, hessian = derivatives(around(_STEP * stencil(start[0, axes]))[1], len(axes))
@@ -56,6 +54,7 @@ def maximise_rows(
         trials, found = around(start.new_tensor(_LENGTHS)[:, None] * moves.renorm(2, 0, _LONGEST)[:, None])
         best, column = found.max(1)
         better = best > values[rows]
-        points[rows[better]], values[rows[better]] = trials[better, column[better]], best[better]
-        rows = rows[better & (promise > _TOLERANCE)]
+        reached = trials[torch.arange(len(rows), device=rows.device), column]
+        points[rows], values[rows] = reached.where(better[:, None], points[rows]), best.maximum(values[rows])
+        rows = rows[better & (promise > _TOLERANCE)] if step < steps - 1 else rows
     return points, values

@@ -1,10 +1,11 @@
-"""The model that a climb fits inside its trust region."""
+"""A GP of log-densities in a ball, such as a climb's trust region."""
 
 import math
 
 import gpytorch
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from torchis.core.settings import SETTINGS
 from torchis.gp.edge import fit_edge, log_chance_possible
@@ -13,6 +14,9 @@ from torchis.gp.warped import WarpedRegression
 
 _LENGTH = 1.5  # Of the kernel's drift, in radii of the region.
 _BELIEFS = [(1.0, 3.0), (0.003, 2.0), (0.01, 2.0)]  # The knee, even noise, and noise that grows outside.
+_SPARE_POINTS = (4, 24)  # Beyond twice a quadratic's terms: without and with noise.
+_CROWDED = 0.05  # In radii. Points nearer the centre show nothing of the region's slope.
+_FIT_STEPS = 4  # Of L-BFGS: each fit starts from the last.
 _EDGE_RADIUS = 3.0  # Impossible points farther out say little about the region.
 
 
@@ -23,38 +27,39 @@ class LocalModel(WarpedRegression):
     region get a learned noise that grows with their distance.
 
     Attributes:
+        first_guess: The hyperparameters before any fit, in one vector.
         peak: The highest point of the region by the model, `(d,)`.
         promise: How much higher than the centre that is.
         curvature: The log-density's negative Hessian at the centre, `(d, d)`.
     """
 
+    first_guess: Tensor
+
     def __init__(self, dim: int) -> None:
         super().__init__(DriftingQuadratic(dim, _LENGTH), gpytorch.means.ZeroMean(), _BELIEFS)
+        self.register_buffer("first_guess", parameters_to_vector(self.parameters()).detach())
 
-    def learn(self, local: Tensor, values: Tensor, noise: Tensor) -> None:
+    @property
+    def least_noise(self) -> float:
+        return float(self.noise.min())
+
+    def learn(self, local: Tensor, values: Tensor, noise: Tensor, steps: int = _FIT_STEPS) -> None:
         """Fit to the nearest of `values`, `(n,)`, with sd `noise`, `(n,)`, at `local`, `(n, d)`."""
         dim, radius, finite = local.shape[1], local.norm(dim=1), values.isfinite()
-        count = (dim + 1) * (dim + 2) + SETTINGS.spare_points[bool(noise.any())]
+        count = (dim + 1) * (dim + 2) + _SPARE_POINTS[bool(noise.any())]
         near = radius.where(finite, torch.inf).argsort()[: int(finite.sum())]
         # A crowd at the centre, as noise leaves, says no more than a few of its points do.
-        crowded = (radius[near] < SETTINGS.crowded_radius) & (
-            torch.arange(len(near), device=near.device) > dim + 2
-        )
+        crowded = (radius[near] < _CROWDED) & (torch.arange(len(near), device=near.device) > dim + 2)
         near = near[~crowded][:count]
         drops = (values[near].max() - values[near]).clamp_max(1e290)
         self._inner, self._outside = drops[: dim + 3], (radius[near] - 1).relu().square()
         self._typical = self._inner.median().clamp_min(1e-3)
-        self.fit(local[near], drops, noise[near].square(), SETTINGS.local_fit_steps, SETTINGS.fit_tolerance)
+        self.fit(local[near], drops, noise[near].square(), steps, SETTINGS.fit_tolerance)
         around = radius < _EDGE_RADIUS
         self._edge = local[:0], radius[:0]
         if not finite[around].all():
             self._edge = fit_edge(2 * local[around], finite[around])
         self._find_peak(torch.zeros_like(local[:1]))
-
-    def drop(self, local: Tensor) -> Tensor:
-        """How far below the centre the model puts each point: `(m, d)` to `(m,)`."""
-        drops = self.unwarp(self.mean(torch.cat([torch.zeros_like(local[:1]), local])))[0]
-        return drops[1:] - drops[0]
 
     def allows(self, local: Tensor) -> Tensor:
         """A mask, `(m,)`, of the points that are more likely possible than not."""

@@ -1,1 +1,0 @@
-"""Ascents to a mode, and hints of where to start the next."""

@@ -1,0 +1,1 @@
+"""A run's calls as runs of a model, and the GP of their outputs."""

@@ -1,0 +1,151 @@
+"""The climbs that are under way, and where the others have ended."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchis.core.history import Batch, Stage
+from torchis.core.values import bulk_depth
+from torchis.parts import Climber, RunState
+from torchis.proposals.default.stage import CLIMB, owners
+from torchis.proposals.default.terrain import Terrain
+from torchis.proposals.default.valleys import Valleys
+from torchis.search.climb import Climb, advanced
+from torchis.search.stopping import Basin, Ends
+
+_LEAST_GAIN = 0.6  # Times 1 + d / 5: about that of one sd, since refining does the rest...
+_TRAILING_GAIN = 0.01  # ...or this share of what a climb lacks of the top, which it would never make up.
+_VALLEY_CALLS = 3  # Times d + 1: after so many, a climb has reached the floor of its own valley.
+_VALLEY_DEPTH = 5  # In bulk depths. A higher climb may be crossing a broad mode to a better one.
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where a climb is to begin.
+
+    Attributes:
+        label: The name of its stage. An independent climb's begins with `CLIMB`.
+        row: That of its first centre in the history.
+        radii: The half-widths of its first region, `(d,)`.
+        alone: Whether it keeps away from the calls of other climbs.
+    """
+
+    label: str
+    row: int
+    radii: Tensor
+    alone: bool = True
+
+
+class Climbs:
+    """Steps all the climbs whose calls are back at once. Its length is the number under way.
+
+    Attributes:
+        ends: What those that have ended found.
+        valleys: Holds those that wait for a test of a valley.
+    """
+
+    def __init__(self, terrain: Terrain) -> None:
+        self._terrain, self.ends, self.valleys = terrain, Ends(terrain.axes), Valleys(terrain.space)
+        self._running: list[Climb] = []
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    @property
+    def independent(self) -> int:
+        """How many of them count as starts."""
+        return sum(climb.label.startswith(CLIMB) for climb in self._all)
+
+    @property
+    def unasked(self) -> int:
+        """How many calls they need before their next steps."""
+        return sum(len(climb.queue) for climb in self._running)
+
+    def propose(self, n: int, spare: bool) -> Batch | None:
+        """Up to `n` points that one climb needs, or else `spare` ones that it can use."""
+        for index, climb in enumerate(self._running):
+            if points := climb.spare if spare else climb.queue:
+                rest = {"spare" if spare else "queue": points[n:]}
+                self._running[index] = replace(climb, **rest)  # type: ignore[arg-type]
+                return Batch(torch.stack(points[:n]), Stage(climb.label))
+        return None
+
+    def begin(self, starts: list[Start], noise: float, state: RunState) -> None:
+        self._advance([self._climb(start) for start in starts], noise, state)
+
+    def step(self, noise: float, state: RunState) -> None:
+        """Advance the climbs whose calls are all back, and end those that have arrived or are sure to."""
+        waiting = owners([climb.label for climb in self._running], state.pending).any(1).tolist()
+        ready = [c for c, waits in zip(self._running, waiting, strict=True) if not (waits or c.queue)]
+        self._running = [climb for climb in self._running if climb not in ready]
+        for climb, rose in self.valleys.release(self._terrain.ground.heights, noise, state):
+            self._settle(climb, self.ends.nearest(climb.region.centre) if rose else None)
+        self._advance(ready, noise, state)
+
+    def stop(self) -> None:
+        """End them all. One that is among the highest counts as having arrived, and the first as a start."""
+        for climb in sorted(self._all, key=lambda climb: -climb.height):
+            if climb.height > self.ends.top - bulk_depth(len(climb.region.centre)):
+                self.ends = self.ends.after(_basin(climb), independent=not self.ends.basins)
+        self._running, self.valleys = [], Valleys(self._terrain.space)
+
+    def recalled(self, start: Start) -> tuple[Basin, bool]:
+        """The Gaussian that all the calls so far give at a start, and whether they show it to be a top."""
+        ground, climb = self._terrain.ground, self._climb(start)
+        outlook = ground.outlooks([climb], torch.ones_like(self._terrain.draws)[None])[0]
+        bulk = bulk_depth(len(climb.region.centre))
+        level = int(((ground.heights - climb.height).abs() < bulk).sum())
+        return _basin(replace(climb, outlook=outlook)), outlook.promise < bulk / 2 and level > len(
+            self.ends.axes
+        )
+
+    @property
+    def _all(self) -> list[Climb]:
+        return self._running + self.valleys.climbs
+
+    def _climb(self, start: Start) -> Climb:
+        ground = self._terrain.ground
+        region = ground.ball(ground.latent[start.row], start.radii)
+        return Climb(start.label, region, float(ground.heights[start.row]), start.alone)
+
+    def _advance(self, climbs: list[Climb], noise: float, state: RunState) -> None:
+        if not climbs:
+            return
+        ground, dim = self._terrain.ground, state.dim
+        own = owners([climb.label for climb in climbs], state.history)
+        centres = torch.stack([climb.region.centre for climb in climbs])
+        usable = own | self._terrain.draws | (ground.latent == centres[:, None]).all(2)
+        usable |= own.new_tensor([not climb.alone for climb in climbs])[:, None]
+        least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
+        tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
+        for climb, rows in zip(advanced(climbs, ground, own, usable, tolerances), own, strict=True):
+            foreseen, deep = (
+                self.ends.foresee(climb),
+                climb.height < self.ends.top - _VALLEY_DEPTH * bulk_depth(dim),
+            )
+            due = climb.has_ended or (deep and climb.calls >= climb.tested + _VALLEY_CALLS * (dim + 1))
+            if not foreseen and due and (goal := self._goal(climb, ~rows)) is not None:
+                self.valleys.test(replace(climb, tested=climb.calls), goal)
+            else:
+                self._settle(climb, foreseen)
+
+    def _settle(self, climb: Climb, bound_for: Basin | None) -> None:
+        if bound_for or climb.has_ended:
+            self.ends = self.ends.after(bound_for or _basin(climb), climb.label.startswith(CLIMB))
+        else:
+            self._running.append(climb)
+
+    def _goal(self, climb: Climb, others: Tensor) -> Tensor | None:
+        """For a test of a valley: the nearest of the `others` that is level with the top, and no lower."""
+        if self._terrain.climber is Climber.OUTPUTS or not self.ends.basins:
+            return None
+        ground, centre = self._terrain.ground, climb.region.centre
+        high = others & (ground.heights > max(self.ends.top - bulk_depth(len(centre)), climb.height - 1))
+        gaps = self._terrain.space.offsets(ground.latent, centre).norm(dim=1)
+        return ground.latent[gaps.where(high, torch.inf).argmin()] if high.any() else None
+
+
+def _basin(climb: Climb) -> Basin:
+    assert climb.outlook is not None
+    return Basin(replace(climb.outlook.laplace, centre=climb.region.centre), climb.height)

@@ -1,0 +1,82 @@
+"""Places where another mode is suspected: the survey's peaks, and the images of a mode under a symmetry."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchis.core.history import Batch, Stage
+from torchis.core.neighbours import find_rows
+from torchis.core.values import full_depth
+from torchis.parts import RunState
+from torchis.search.stopping import Basin, Ends
+from torchis.search.symmetries import Symmetry, images, likely_symmetries
+
+LEAD = "lead"  # The calls that test them, and with a number the climbs that follow them.
+
+
+@dataclass(frozen=True, eq=False)
+class _Lead:
+    """A point, `(d,)`. An image also has its `symmetry`, its mode's `sds` and the least height that confirms it."""
+
+    latent: Tensor
+    symmetry: Symmetry | None = None
+    sds: Tensor | None = None
+    bar: float | None = None
+
+
+class Leads:
+    """Spends one call on each. An image that proves far lower than its mode rules its symmetry out."""
+
+    def __init__(self, state: RunState) -> None:
+        self._symmetries = likely_symmetries(
+            state.target.prior, state.device
+        )  # Neither ruled out nor on test.
+        self._unasked: list[_Lead] = []
+        self._asked: list[_Lead] = []
+        self._reflected: list[tuple[Basin, Symmetry]] = []
+
+    def unasked(self, state: RunState) -> int:
+        return len(self._unasked)
+
+    def is_out(self, state: RunState) -> bool:
+        return bool(self._unasked or state.pending.labelled(LEAD).any())
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        leads, self._unasked = self._unasked[:n], self._unasked[n:]
+        self._asked += leads
+        return Batch(torch.stack([lead.latent for lead in leads]), Stage(LEAD))
+
+    def queue(self, peaks: Tensor) -> None:
+        self._unasked += map(_Lead, peaks)
+
+    def reflect(self, ends: Ends, state: RunState) -> None:
+        """Queue the images of the heavy modes that lie apart from all basins and from one another."""
+        depth = full_depth(state.dim)
+        for basin in ends.heavy():
+            untried = [symmetry for symmetry in self._symmetries if (basin, symmetry) not in self._reflected]
+            self._reflected += [(basin, symmetry) for symmetry in untried]
+            for symmetry, image, rise in images(basin.frame, untried, state.target.prior):
+                if not ends.holds(image.centre[None]).any():
+                    self._symmetries.remove(symmetry)
+                    self._unasked.append(
+                        _Lead(image.centre, symmetry, image.sds, basin.height + rise - depth)
+                    )
+                    ends = Ends(ends.axes, (*ends.basins, Basin(image, -math.inf)))
+
+    def promising(self, heights: Tensor, draws: Tensor, state: RunState) -> list[tuple[int, Tensor | None]]:
+        """The rows of the leads that are worth a climb, with first radii where those are known.
+
+        A peak of the survey is, if it beats every one of the random `draws`.
+        """
+        leads, self._asked, found = self._asked, [], []
+        if not leads:
+            return []
+        rows = find_rows(torch.stack([lead.latent for lead in leads]), state.history.latent)
+        best_draw = float(heights.where(draws, -torch.inf).max())
+        for lead, row, height in zip(leads, rows.tolist(), heights[rows].tolist(), strict=True):
+            if row >= 0 and height > (best_draw if lead.bar is None else lead.bar):
+                found.append((row, None if lead.sds is None else lead.sds * math.sqrt(state.dim)))
+                self._symmetries += [lead.symmetry] if lead.symmetry else []
+        return sorted(found, key=lambda lead: -float(heights[lead[0]]))

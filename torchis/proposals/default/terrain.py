@@ -1,0 +1,153 @@
+"""The run's calls as the search sees them: by their outputs where that is possible, or else by their values."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchis.core.frame import Axes, Frame, axis_mask
+from torchis.core.history import GIVEN, Batch, Stage
+from torchis.core.settings import SETTINGS
+from torchis.core.values import heights, possible
+from torchis.gp.local import LocalModel
+from torchis.outputs.model import OutputModel
+from torchis.outputs.runs import Problem, Runs
+from torchis.parts import Climber, RunState
+from torchis.proposals.default.stage import num_asked
+from torchis.search.by_density import DensityGround
+from torchis.search.by_outputs import OutputGround
+from torchis.search.starts import gaps_to_higher, hypercube, possible_draws
+from torchis.search.stopping import Ends
+from torchis.search.survey import Survey, survey_density, survey_outputs
+
+DRAW = Stage("start draw")
+_EARLIER_DRAW = "start"  # Their label in runs of the releases that had no stopping rule.
+_LEAST_DRAWS = 18  # With fewer, a tenth of the prior too often has none, and a survey cannot vouch for it.
+_EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the rest.
+_DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
+_CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
+_APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
+
+
+class Terrain:
+    """Reads the history for the search, draws from the prior, and keeps the survey.
+
+    Attributes:
+        space: How distances between calls are measured.
+        climber: What the climbs step by.
+        ground: The calls, with their local models.
+        draws: A mask, `(n,)`, of those that are spread over the prior, and so favour no mode.
+        blindness: That of the last survey, with the `shape` and the `leads` that it gave.
+    """
+
+    ground: OutputGround | DensityGround
+
+    def __init__(self, guess: Frame | None, state: RunState) -> None:
+        assert state.surrogate is not None
+        target, self._guess, origin = state.target, guess, state.history.latent.new_zeros(state.dim)
+        self.climber, self.draws = state.surrogate.climber(target), origin[:0].bool()
+        self._problem = Problem.of(target) if self.climber is Climber.OUTPUTS else None
+        self.space = Axes(tuple(sorted({*target.prior.flat_axes, *target.periodic})), target.periodic)
+        self._survey = Survey(1.0, torch.ones_like(origin), origin[None][:0])
+        self._sloped = (
+            self._problem is not None and self._problem.comparison.jacobians(state.history) is not None
+        )
+        self._runs: Runs | None = None
+        self._model: OutputModel | None = None
+        self._local: LocalModel | None = None
+
+    @property
+    def axes(self) -> list[int]:
+        """The latent axes that cost calls."""
+        return self._problem.model if self._problem else list(range(len(self.shape)))
+
+    def draws_for(self, starts: int) -> int:
+        """How many draws should come before this many starts. A Jacobian stands for those that fix a plane."""
+        if self._sloped and self.suspect is None:
+            return min(len(self.axes), _LEAST_DRAWS // 3) + _EXTRA_DRAWS + starts
+        return max(len(self.axes) + _EXTRA_DRAWS + _DRAWS_PER_START * starts, _LEAST_DRAWS)
+
+    @property
+    def check_size(self) -> int:
+        """How many fresh draws test an emulator."""
+        return SETTINGS.least_check_size + int(_CHECKS_PER_AXIS[self.climber] * len(self.axes))
+
+    @property
+    def blindness(self) -> float:
+        return self._survey.blindness
+
+    @property
+    def fits_badly(self) -> bool:
+        return self._survey.fits_badly
+
+    @property
+    def shape(self) -> Tensor:
+        return self._survey.shape
+
+    @property
+    def leads(self) -> Tensor:
+        return self._survey.leads
+
+    @property
+    def suspect(self) -> int | None:
+        """The latent axis along which the model's values have contradicted its Jacobians."""
+        return None if self._runs is None else self._runs.suspect
+
+    @property
+    def places(self) -> Tensor:
+        """The calls, `(n, k)`, in a space whose distances say how likely two are to share a basin."""
+        latent = self.ground.latent
+        return (self.space.offsets(latent, 0 * self.shape) / self.shape)[:, self.axes]
+
+    @property
+    def outlying(self) -> Tensor:
+        """Each call's squared distance from the prior's middle along the axes that have tails, `(n,)`."""
+        latent = self.ground.latent
+        return (latent * ~axis_mask(self.space.flat, latent))[:, self.axes].square().sum(1)
+
+    def spacing(self, row: int) -> float:
+        """The radius around a call that holds enough others for a slope and a curvature."""
+        places = self.places
+        gaps = (places - places[row]).norm(dim=1).sort().values
+        return float(gaps[min(3 * (places.shape[1] + 1), len(gaps) - 1)]) or math.inf
+
+    def read(self, state: RunState, noise: float) -> bool:
+        """Take in the history. Returns whether the outputs have just proved missing or too rough to climb by."""
+        assert state.surrogate is not None
+        history, before = state.history, self.climber
+        if self._problem:
+            self._runs = Runs.of(history, self._problem, self._runs)
+            if self._runs.are_missing or state.surrogate.climber(state.target) is Climber.DENSITY:
+                self.climber, self._problem, self._runs = Climber.DENSITY, None, None
+                self._survey = Survey(1.0, torch.ones_like(self.shape), self.leads[:0])
+        if self._problem and self._runs:
+            self.ground = OutputGround(self._problem, self._runs, self._survey.compressed)
+        else:
+            self._local = self._local or LocalModel(state.dim).to(history.latent)
+            values, sds = heights(history, state.target.periodic), history.noise.clamp_min(noise)
+            self.ground = DensityGround(history.latent, values, sds, self.space, state.random, self._local)
+        self.draws = history.labelled(DRAW.label, _EARLIER_DRAW)
+        if (given := history.labelled(GIVEN.label)).any():
+            self.draws[given] = gaps_to_higher(self.places[given], self.ground.heights[given]) > _APART
+        return self.climber is not before
+
+    def draw(self, n: int, state: RunState) -> Batch:
+        """`n` more draws, which keep to where calls seem to work."""
+        history, prior = state.history, state.target.prior
+        reach = possible(history).double() if self._runs is None else self._runs.reach
+        latent = hypercube(n, num_asked(DRAW, state), self._guess, state.dim, state.random)
+        told = (reach >= 0) & history.fresh[: len(reach)]
+        if (reach[told] < 1).any() and ((reach[told] > 0).any()):
+            calls = history.latent[: len(reach)][told]
+            latent = possible_draws(n, calls, reach[told], prior, self.space, self.axes, state.random)
+        return Batch(latent, DRAW)
+
+    def survey(self, untouched: Tensor, ends: Ends, state: RunState) -> None:
+        """Fit a GP over the whole prior, and judge it on the draws that no climb has left from."""
+        ground, tests = self.ground, self.draws & untouched
+        if isinstance(ground, DensityGround):
+            self._survey = survey_density(ground, self.draws)
+        else:
+            self._model = self._model or OutputModel(ground.problem, self.shape)
+            self._survey = survey_outputs(self._model, ground.runs, self.draws, tests, ends, state.random)
+            self.ground = OutputGround(ground.problem, ground.runs, self._survey.compressed)

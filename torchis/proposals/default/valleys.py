@@ -1,0 +1,60 @@
+"""The hill-valley test of Ursem, *Multinational Evolutionary Algorithms*, for climbs on log-densities.
+
+Such a climb takes some `d²` calls. Three on the line from where it stands to a known mode show whether any
+valley parts the two. They are not its own, so a climb that goes on is not drawn by them.
+"""
+
+import torch
+from torch import Tensor
+
+from torchis.core.frame import Axes
+from torchis.core.history import Batch, Stage
+from torchis.core.neighbours import find_rows
+from torchis.parts import RunState
+from torchis.search.climb import Climb
+
+VALLEY = Stage("valley probe")
+_SHARES = (0.15, 0.4, 0.7)  # Of the way. The near ones see a climb fall off a narrow peak of its own.
+_DIP = 0.5  # A shallower one is the bend of a ridge.
+
+
+class Valleys:
+    """Holds climbs while their lines are tested."""
+
+    def __init__(self, axes: Axes) -> None:
+        self._axes = axes
+        self._held: list[tuple[Climb, Tensor]] = []
+        self._unasked: list[Tensor] = []
+
+    @property
+    def climbs(self) -> list[Climb]:
+        return [climb for climb, _ in self._held]
+
+    def unasked(self, state: RunState) -> int:
+        return len(self._unasked)
+
+    def is_out(self, state: RunState) -> bool:
+        return bool(self._held)
+
+    def propose(self, n: int, state: RunState) -> Batch:
+        points, self._unasked = self._unasked[:n], self._unasked[n:]
+        return Batch(torch.stack(points), VALLEY)
+
+    def test(self, climb: Climb, goal: Tensor) -> None:
+        """Hold a climb, and queue the points on its way to a `goal`, `(d,)`."""
+        centre = climb.region.centre
+        line = self._axes.shifted(
+            centre, centre.new_tensor(_SHARES)[:, None] * self._axes.offsets(goal, centre)
+        )
+        self._held.append((climb, line))
+        self._unasked += line
+
+    def release(self, heights: Tensor, noise: float, state: RunState) -> list[tuple[Climb, bool]]:
+        """The climbs whose lines are back, each with whether its line rose all the way."""
+        released = []
+        for climb, line in self._held:
+            if (rows := find_rows(line, state.history.latent)).min() >= 0:
+                path = torch.cat([heights.new_tensor([climb.height]), heights[rows]])
+                released.append((climb, bool((path > path.cummax(0).values - _DIP - 2 * noise).all())))
+        self._held = [held for held in self._held if all(held[0] is not climb for climb, _ in released)]
+        return released

@@ -1,0 +1,175 @@
+"""One GP over the whole prior. It says how much of the prior it can foretell, and where its own peaks are."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchis.core.frame import Axes, axis_mask
+from torchis.core.random import Random
+from torchis.core.settings import SETTINGS
+from torchis.core.tensors import quadratic_terms
+from torchis.core.values import bulk_depth
+from torchis.outputs.coding import Coding
+from torchis.outputs.model import OutputModel, prior_extent
+from torchis.outputs.runs import Runs
+from torchis.sampling.moves import tempered
+from torchis.sampling.pool import LogDensity
+from torchis.search.ascent import ascend
+from torchis.search.by_density import DensityGround
+from torchis.search.starts import gaps_to_higher
+from torchis.search.stopping import Ends
+
+_MOST_RUNS = 250  # It is fitted many times.
+_SPACING = 0.1  # In the prior's sds. A run this near a higher one adds nothing at the prior's scale.
+# A GP whose held-out errors are this share of what it should foretell shows no mode that the calls do not.
+_BLIND = 0.5
+_ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
+_TESTED_DIRECTIONS = 10  # Beyond k, in the test of fit.
+_FAINT = 3.0  # In sds of the noise: outputs that vary by less make no mode.
+_MOST_ELONGATION = 3.0  # Of a first trust region along any axis, either way.
+_PARTICLES = 400
+_ASCENTS = 24  # In up to five dimensions. Their cost grows as d², so in more there are fewer.
+_ASCENT_STEPS = 6
+_OPTIMISM = 2.0  # Sds by which a peak may be higher than the GP has it.
+_MOST_LEADS = 2
+_SPARE_VALUES = 4  # Beyond a quadratic's terms, to test it by.
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a GP over the whole prior has to say.
+
+    Attributes:
+        blindness: From zero, where it foretells every random draw, to one.
+        fits_badly: Whether the best run's residuals are more than noise, so that a far higher mode may exist.
+        shape: How far the outputs stay near linear along each axis, against the others, `(d,)`.
+        leads: Its peaks that may be modes which no climb has found, `(j, d)`.
+        compressed: Whether it does better on the logs of the outputs.
+    """
+
+    blindness: float
+    shape: Tensor
+    leads: Tensor
+    compressed: bool = False
+    fits_badly: bool = False
+
+
+def survey_outputs(
+    model: OutputModel, runs: Runs, draws: Tensor, tests: Tensor, ends: Ends, random: Random
+) -> Survey:
+    """Train the `model` on runs that are spread out, among them the `draws`, and judge it on the `tests`."""
+    problem, origin = model.problem, 0 * runs.latent[0]
+    offsets = problem.offsets(runs.latent, origin)
+    spread = _spread_out(offsets, runs.heights, draws) & (runs.reach >= 0)
+    model.learn(runs[spread], origin, prior_extent(problem, origin), anew=True)
+    scores, errors = model.held_out(runs.asked[tests & (runs.reach == 1)])
+    shape = torch.ones_like(origin)
+    lengths = model.lengths.log()
+    shape[problem.model] = (lengths - lengths.mean()).exp().clamp(1 / _MOST_ELONGATION, _MOST_ELONGATION)
+    blindness = _unexplained(scores, errors, len(problem.model)) / _BLIND**2
+    blindness += float((runs.reach[draws] < 1).double().mean())  # It sees nothing where the model fails.
+    leads, compressed = _peaks(model, ends, random), len(model.coding.knee) > 0
+    return Survey(min(blindness, 1.0), shape, leads, compressed, _fits_badly(model, runs))
+
+
+def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
+    """The same for log-densities, which can be foretold only where they are near one quadratic."""
+    latent, axes, finite = ground.latent, ground.axes, ground.heights.isfinite()
+    bounded = axis_mask({*axes.flat} - {*axes.periodic}, latent)
+    heights = (ground.heights + (latent * bounded).square().sum(1) / 2)[
+        finite
+    ]  # In uniform priors' quantiles.
+    terms, blindness = quadratic_terms(axes.offsets(latent[finite], latent[ground.heights.argmax()])), 1.0
+    if len(terms) > terms.shape[1] + _SPARE_VALUES and (tests := draws[finite]).sum() > _SPARE_VALUES:
+        drops = heights.max() - heights
+        # Errors count against a value's own drop, or against the draws' spread where they lie on one floor.
+        scale = (drops + bulk_depth(latent.shape[1])).minimum(2 * drops[tests].std())
+        basis, goal = torch.linalg.qr(terms / scale[:, None]).Q, drops / scale
+        left_out = (goal - basis @ (basis.T @ goal)) / (1 - basis.square().sum(1)).clamp_min(1e-6)
+        blindness = float((left_out[tests].square().mean() / _BLIND**2).nan_to_num(1.0))
+        blindness += float((~finite[draws]).double().mean())
+    return Survey(min(blindness, 1.0), torch.ones_like(latent[0]), latent[:0])
+
+
+def _spread_out(offsets: Tensor, heights: Tensor, draws: Tensor) -> Tensor:
+    """A mask of the random draws and of the calls that lie farthest from any higher one."""
+    gaps = gaps_to_higher(offsets, heights).masked_fill(draws, torch.inf)
+    return (gaps > _SPACING) & (gaps.argsort(descending=True, stable=True).argsort() < _MOST_RUNS)
+
+
+def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
+    """The share of their variance that held-out errors leave in the worst of the `k` main components.
+
+    A parameter with a large and simple effect must not hide one with a small and wiggly effect.
+    """
+    if len(scores) < min(k + 3, _ENOUGH_TESTS):
+        return 1.0
+    sizes = scores.norm(dim=1, keepdim=True)
+    weights = (sizes.median() / sizes).clamp_max(1).nan_to_num(1.0)  # Or one wild run would be all.
+    scores, errors = weights * scores, weights * errors
+    directions = torch.linalg.svd(scores, full_matrices=False).Vh[: min(k, len(scores) - 2)]
+    variances = (scores @ directions.T).square().mean(0) + _FAINT**2
+    return float(((errors @ directions.T).square().mean(0) / variances).max().nan_to_num(1.0))
+
+
+def _fits_badly(model: OutputModel, runs: Runs) -> bool:
+    """A score test: whether the main ways in which the outputs vary could raise the best run beyond chance."""
+    best, problem = runs.heights.argmax(), model.problem
+    coding = Coding.about(
+        runs[runs.reach == 1], runs.heights[runs.reach == 1].argmax(), False, problem.comparison
+    )
+    values = torch.nn.functional.normalize(
+        coding.values(runs.outputs[runs.reach == 1][-_MOST_RUNS:]), eps=1e-300
+    )
+    k, m = len(problem.model), values.shape[1]
+    basis = coding.spanning(values).basis[: min(k + _TESTED_DIRECTIONS, m // 2)]
+    moves = torch.cat([0 * basis[:1], basis, -basis])
+    heights = problem.comparison.log_likelihood(
+        coding.outputs(moves), runs.latent[best].expand(len(moves), -1)
+    )
+    ahead, behind = (heights[1:] - heights[:1]).view(2, -1)
+    statistic = float(((ahead - behind).square() / 4 / (ahead + behind).abs().clamp_min(0.1)).nansum())
+    # A fitted noise level holds the statistic under the number of outputs, which narrows its spread.
+    return statistic > len(basis) + 2 * math.sqrt(2 * len(basis) * (1 - len(basis) / m))
+
+
+def _peaks(model: OutputModel, ends: Ends, random: Random) -> Tensor:
+    """The most promising peaks that a valley parts from every known basin."""
+    problem, dim = model.problem, len(model.centre)
+
+    def density(latent: Tensor) -> Tensor:
+        return (model(latent) + problem.prior.log_prob(latent)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    latent, values = tempered(random.normal(_PARTICLES, dim), density, problem.axes, random)
+    some = values.argsort(descending=True)[: int(values.isfinite().sum())]
+    some = some[:: len(some) // (2 * _PARTICLES) + 1]
+    if not len(some):
+        return latent[:0]
+    gaps = gaps_to_higher(model.inputs(latent[some]) * model.extent / model.lengths, values[some])
+    starts = latent[some[gaps.topk(min(max(_ASCENTS * 25 // max(dim**2, 25), 2), len(some))).indices]]
+    peaks = ascend(model, starts, model.extent.reciprocal().diag().expand(len(starts), -1, -1), _ASCENT_STEPS)
+    hopes = peaks.heights + _OPTIMISM * model.joint(peaks.latent)[1].sqrt()
+    rows = (hopes > ends.top - SETTINGS.negligible_log_mass).nonzero()[:, 0]
+    rows = rows[peaks.heights[rows].argsort(descending=True)]
+    tops = [basin.height for basin in ends.basins]
+    known = [basin.frame.centre for basin in ends.basins]
+    leads: list[Tensor] = []
+    on_known = (
+        ends.holds(peaks.latent) & (peaks.heights[:, None] < hopes.new_tensor(tops) + bulk_depth(dim))
+    ).any(1)
+    for row in rows[~on_known[rows]][: 3 * _MOST_LEADS].tolist():
+        if len(leads) < _MOST_LEADS and _is_apart(peaks.latent[row], known + leads, density, problem.axes):
+            leads.append(peaks.latent[row])
+    return torch.stack(leads) if leads else latent[:0]
+
+
+def _is_apart(peak: Tensor, others: list[Tensor], density: LogDensity, axes: Axes) -> bool:
+    """Whether the straight path to each of the others goes through a valley."""
+    if not others:
+        return True
+    shares = torch.linspace(0, 1, 7, dtype=peak.dtype, device=peak.device)[:, None, None]
+    path = axes.shifted(peak, shares * axes.offsets(torch.stack(others), peak))
+    values = density(path.flatten(0, 1)).view(len(shares), -1)
+    return bool((values[1:-1].amin(0) < values[0].minimum(values[-1]) - SETTINGS.visible_valley).all())

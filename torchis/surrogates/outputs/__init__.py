@@ -1,1 +1,0 @@
-"""The pieces of the surrogate that emulates a model's outputs."""
