@@ -19,6 +19,7 @@ from torchis.search.climb import Climb
 _TOLERATED_SHARE = 0.02  # Of the prior, that may drain to an unseen heavy mode. One basin takes eight starts.
 _BAD_FIT = 4.0  # Residuals that are more than noise make a better mode so many times likelier.
 _SINGLE_WEIGHT = 0.35  # On Good and Turing's estimate, which would ask for fifty starts after one lucky find.
+_MOST_LIGHT = 5  # Basins. More are mostly the stalls of climbs on one plateau.
 _HEAVY = 4.0  # In log mass: a lighter mode than this holds under 2%, and changes no interval.
 _SAME_MODE = 4.5  # In marginal sds, which hold a ridge however it bends.
 _NEAR = 0.3  # In the prior's sds. A plateau's box is wider, and a climb may cross it to a higher peak.
@@ -117,7 +118,11 @@ class Ends:
         blindness = max(blindness, 1 - 1 / effort)
         heavy, odds = self.heavy(_HEAVY), blindness * effort / _TOLERATED_SHARE
         by_basins = 0.5 + math.sqrt(
-            0.25 + odds * effort * _BAD_FIT**fits_badly * max(len(heavy) * len(self.basins), 1)
+            0.25
+            + odds
+            * effort
+            * _BAD_FIT**fits_badly
+            * max(len(heavy) * min(len(self.basins), len(heavy) + _MOST_LIGHT), 1)
         )
         by_singles = odds * _SINGLE_WEIGHT * any(basin.visits == 1 for basin in heavy)
         return 1 if blindness < _TOLERATED_SHARE else math.ceil(max(by_basins, by_singles))

@@ -200,11 +200,12 @@ class ClimbRefineCheck(Proposal):
                 self._enter_exact(state)
 
     def _enter_refine(self, state: RunState) -> None:
+        frames = self._refine and self._refine.frames
         if self._refine is None or self._refine.is_stale(state.history):
             self._refine = Refine(self._search, self.acquisition, state)
         elif not self._refine.include(self._search.ends, state):
-            if self._refine.calls < len(state.history):  # The search has made calls, and found nothing new.
-                self._judge(state)
+            if self._refine.calls < len(state.history) or self._refine.frames is not frames:
+                self._judge(state)  # The search has found nothing that matters.
             return
         self._check = self._outcome = self._answer = None
 

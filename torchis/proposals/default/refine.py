@@ -9,6 +9,7 @@ from torch import Tensor
 from torchis.acquisition import Acquisition
 from torchis.core.frame import Frame
 from torchis.core.history import Batch, History
+from torchis.core.prediction import Prediction
 from torchis.core.settings import SETTINGS
 from torchis.core.values import absurd, full_depth, leniency
 from torchis.parts import Climber, Feature, RunState
@@ -17,21 +18,20 @@ from torchis.proposals.default.modes import flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
-from torchis.proposals.default.tails import TAIL, beyond_ends, untested_tails
+from torchis.proposals.default.tails import TAIL, beyond_ends, mass_sds, untested_tails
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.search.stopping import Basin, Ends
 from torchis.surrogates import Surrogate
 
-_HEAVIEST_SCOUT = 0.005  # Of the mass. A heavier one is the sampler's bad luck.
 _COVERED_WEIGHT = 10.0  # Times the mean weight of the draws: a point under it is among them.
 _FIRST_REFITS = 2  # A climb's frame can be far too narrow, and each refit widens it some times.
 _LEAST_BATCH = 3  # Each costs a fresh pool, and a smaller one saves few calls.
 _KNOWN_BULK = 0.15  # With less doubt of its own, an emulator lacks only its tails.
 _REFINE_GROWTH = 0.05  # Of the calls so far in each batch, which keeps the number of fits down.
 _SCOUT_POWER = 0.5  # With a further square root, so that they reach well past the tails.
-_LARGEST_ERROR = 1.8  # Likewise for one forecast's error, so that one surprise does not rule.
-_TAIL_WEIGHT = 0.45  # An error of 0.5 throughout a tail moves its mass by about 1%.
+_LARGEST_ERROR = 1.3  # A larger one adds little to a misfit, and one surprise must not rule.
+_TAIL_WEIGHT = 0.55  # An error of 0.5 throughout a tail moves its mass by about 1%.
 _BAR_PER_FAILURE = 1.4  # A failed check shows the emulator's doubt to be too low.
 _INHERITED_LEEWAY = 8.0  # Given calls may have passed a check already, which is cheap to try.
 _POOL_SIZE = (1500, 150, 500)  # While refining: draws, more an axis, more a mode.
@@ -99,18 +99,21 @@ class Refine:
         return bool(absurd(history).any()) != self._saw_absurd
 
     def include(self, ends: Ends, state: RunState) -> bool:
-        """Give a frame to each new heavy basin that its draws lack. Returns whether there was any."""
+        """Give a frame to each new heavy basin that its draws lack. Returns whether they hold any mass to see."""
         new = [basin for basin in ends.heavy() if basin.frame not in self._tops]
         self._tops += [basin.frame for basin in new]
         if new:
             tops = torch.stack([basin.frame.centre for basin in new])
             weights = self._log_weights(tops, tops.new_tensor([basin.height for basin in new]))
             new = [b for b, w in zip(new, weights.tolist(), strict=True) if not w < math.log(_COVERED_WEIGHT)]
-        if new:
-            self._settle(
-                [*self.frames, *(b.frame.flattened(self.frames[0].flat) for b in new)], state, self.pool
-            )
-        return bool(new)
+        if not new:
+            return False
+        before = self.sampler
+        self._settle([*self.frames, *(b.frame.flattened(self.frames[0].flat) for b in new)], state, self.pool)
+        unreached = self.pool.log_density - before.log_prob(self.pool.latent) - self.pool.log_evidence
+        return bool(
+            self.pool.weights @ (unreached > math.log(_COVERED_WEIGHT)).double() > SETTINGS.visible_mass
+        )
 
     def is_ready(self, accuracy: float, inherited: bool, state: RunState) -> bool:
         """Whether a check would probably pass. Each one that fails raises the bar for the next."""
@@ -209,16 +212,18 @@ class Refine:
         """Scale the emulator's own doubt by how its last forecasts did, and look at its tails."""
         pool, caution, surrogate = self.pool, self._caution, _surrogate(state)
         self._scouts = pool.thinned(SETTINGS.scouts, pool.tempered(_SCOUT_POWER).sqrt(), state.random)
-        self._sd = surrogate.predict(self._scouts.latent).sd.clamp_max(SETTINGS.largest_sd)
-        self.uncertainty = math.sqrt(float(self._scouts.weights @ self._sd.square()))
+        belief = surrogate.predict(self._scouts.latent)
+        self.uncertainty = math.sqrt(
+            float(self._scouts.weights @ belief.sd.clamp_max(SETTINGS.largest_sd).square())
+        )
         errors, spreads = self._recent_errors(state)
         self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
         # A few noisy errors say little, and are often larger than their sd by chance.
         self.overconfidence = max(
             _root_mean_square(errors / spreads) / SETTINGS.noisy_doubt**self.noise.matters, 1.0
         )
-        sway = _sway(self._scouts, self._sd) / leniency(state.dim)
-        self.own_doubt = caution.margin * self.overconfidence * sway
+        expected = _expected_error(self._scouts, belief) / leniency(state.dim)
+        self.own_doubt = caution.margin * self.overconfidence * expected
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_doubt = _root_mean_square(errors)
 
@@ -253,14 +258,11 @@ def _surrogate(state: RunState) -> Surrogate:
     return state.surrogate
 
 
-def _sway(scouts: Pool, sd: Tensor) -> float:
-    """The error in log-density that these sds, `(n,)`, stand for: overall, or in the least known tail."""
-    weights = scouts.weights.clamp_max(_HEAVIEST_SCOUT)
-    tails = beyond_ends(scouts.latent, weights, scouts.latent)
-    # Half the width of each density's interval, since a doubtful tail may hide many times its mass.
-    at_stake = (weights * sd.clamp_max(_LARGEST_ERROR).sinh()) @ tails / (weights @ tails).clamp_min(TAIL)
-    overall = float(weights @ sd.clamp_max(_LARGEST_ERROR).square()) ** 0.5
-    return max(overall, _TAIL_WEIGHT * float(at_stake.max()))
+def _expected_error(scouts: Pool, belief: Prediction) -> float:
+    """The error in log-density that a belief about the scouts stands for: overall, or in the worst tail."""
+    tails = beyond_ends(scouts.latent, scouts.weights, scouts.latent)
+    overall = float(scouts.weights @ belief.sd.clamp_max(_LARGEST_ERROR).square()) ** 0.5
+    return max(overall, _TAIL_WEIGHT * float(mass_sds(scouts, tails, belief).max()) / TAIL)
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -10,6 +10,8 @@ from torchis.core.settings import SETTINGS
 from torchis.sampling.pool import Pool
 
 TAIL = 0.025
+_HEAVIEST = 0.005  # Of the mass, for one draw. A heavier one is the sampler's bad luck.
+_LARGEST_SD = 1.8  # A density with a larger one is taken to be three times what it seems, or nothing.
 _LEAST_MARGIN = 1.5  # A call this near the ridge's height tests its tail in any dimension.
 _TESTED_TAIL = 0.005  # Of each marginal: well past the ends of its 95% interval.
 
@@ -21,12 +23,16 @@ def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
 
 
 def mass_sds(pool: Pool, shares: Tensor, prediction: Prediction) -> Tensor:
-    """The sds, `(k,)`, of sums of the draws' weights times `shares`, `(n, k)`, by the surrogate's belief."""
+    """The sds, `(k,)`, of sums of the draws' weights times `shares`, `(n, k)`, by the surrogate's belief.
+
+    A draw stands for many points whose errors partly cancel, so only its covariance with other draws counts.
+    """
     covariance = prediction.covariance(torch.arange(len(pool), device=shares.device))
-    # The error is linear in the log-density's only while that is small.
     sd = prediction.sd.clamp_min(1e-300)
-    pulls = (pool.weights * sd.clamp_max(SETTINGS.largest_sd) / sd)[:, None] * shares
-    return (pulls * (covariance @ pulls)).sum(0).clamp_min(0).sqrt()
+    # Half the width of each density's interval, since a doubtful tail may hide several times its mass.
+    pulls = (pool.weights.clamp_max(_HEAVIEST) * sd.clamp_max(_LARGEST_SD).sinh() / sd)[:, None] * shares
+    own = covariance.diagonal()[:, None] * pulls * (prediction.covariance_of is not None)
+    return (pulls * (covariance @ pulls - own)).sum(0).clamp_min(0).sqrt()
 
 
 def interval_errors(columns: Tensor, weights: Tensor, mass_errors: Tensor) -> Tensor:
