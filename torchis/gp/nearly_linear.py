@@ -47,13 +47,17 @@ class NearlyLinear(gpytorch.kernels.Kernel):
 
     def product(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> Tensor:
         """`self(x, nodes) @ coefficients`, with as few passes over the large matrix as may be."""
-        if x.requires_grad or nodes.shape[1] > x.shape[1]:
+        if x.requires_grad:
             return self.forward(x, nodes) @ coefficients
         rates = 1 / (math.sqrt(2 * _POWER) * self.lengths)
-        falls = one_plus_squared_distance(x * rates, nodes * rates).square_().square_().reciprocal_()
-        return (x @ (self.plane**2 * nodes.T @ coefficients) + coefficients.sum(0)).addmm_(
-            falls, coefficients
-        )
+        y, v, is_y = _parts(nodes, rates)
+        distances = one_plus_squared_distance(x * rates, y * rates)
+        if (towards := _along(v, y, x, rates)) is None:
+            weights, tilt = distances.square_().square_().reciprocal_(), y
+        else:
+            weights = is_y.T.addcdiv(towards.T, distances, value=2 * _POWER).div_(distances.square_().square_())
+            tilt = is_y * y + v
+        return (x @ (self.plane**2 * tilt.T @ coefficients) + (is_y * coefficients).sum(0)).addmm_(weights, coefficients)
 
     def linearised(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         return linearised(x, nodes, coefficients, self.plane, self.lengths)

@@ -21,14 +21,15 @@ from torchis.parts import Part
 _REACH = 3.0  # In extents: runs this far out still tell of the curvature.
 _LEAST_RUNS = 6  # Times k + 3, however far they lie.
 _MOST_ROWS = 1000  # The highest, as the cost of a prediction grows with them.
-_MOST_SLOPES = 500  # Likewise. Each costs several times what a value does.
 _TYPICAL_RUNS = 0.8  # Outputs that differ from the best run's by more than this share's are remote.
 _CHOICE_GROWTH = 1.5  # Of the runs, between choices of a scale, which take two fits.
 _FIT_STEPS = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
 _REPLICATES = 3  # Outputs move together, so that many count for only a few data sets.
 _NOTABLE_NUGGET = 1e-4  # As a share of the GP's variance.
 _DRIFT = 0.4  # In extents. A box that has moved less keeps its coordinates.
-_INFORMED = 1.0  # In sds of the noise, across the box: a gentler slope is not worth its rows.
+_INFORMED = 1.0  # In sds of the noise, for each sd: a gentler slope is not worth its rows.
+_PLANE_RUNS = 2  # That give all their slopes.
+_MOST_SLOPES, _SLOPES_PER_AXIS = 500, 20  # The larger holds. Each costs several times what a value does.
 _SIZING_RUNS = 40  # They give the size and the directions of the errors well enough.
 _NUDGE = 0.1  # In sds of the noise.
 _MAIN_ERRORS = 1  # Each costs two more likelihoods a point.
@@ -57,6 +58,7 @@ class OutputModel(Part):
     _best: Tensor
     _typical: Tensor
     _directions: Tensor
+    _informed: Tensor
     _seen: Tensor
     _heights: Tensor
 
@@ -193,8 +195,8 @@ class OutputModel(Part):
         coding = Coding.about(runs, best, compressed, self.problem.comparison)
         sizes = coding.values(runs.outputs[inside]).norm(dim=1)
         self.keep(_best=runs.latent[best], _typical=sizes.quantile(_TYPICAL_RUNS).clamp_min(1.0))
-        self.keep(_directions=self._informed(coding, runs[inside]))
-        inputs, values, remote, heights = self._rows(coding, runs)
+        self._learn_directions(coding, runs[inside])
+        inputs, values, remote, heights = self._rows(coding, runs, first=True)
         whole = values.isfinite().all(1)
         self._adopt(coding := coding.spanning(values[whole], (1 + remote[whole]) ** (-1 / 6)))
         stride = math.ceil(int(whole.sum()) / SETTINGS.most_fitted)
@@ -217,7 +219,7 @@ class OutputModel(Part):
         if not len(runs):
             return
         regression, old = self.regression, self.coding
-        inputs, values, remote, heights = self._rows(old, runs)
+        inputs, values, remote, heights = self._rows(old, runs, first=False)
         whole = values.isfinite().all(1)
         if whole.any():
             self._adopt(old.spanning(values[whole], (1 + remote[whole]) ** (-1 / 6)))
@@ -239,7 +241,7 @@ class OutputModel(Part):
             self._adopt(self.coding.spanning(values, (1 + self.regression.remoteness) ** (-1 / 6)))
             self.regression.retarget(values @ self.coding.basis.T)
 
-    def _rows(self, coding: Coding, runs: Runs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _rows(self, coding: Coding, runs: Runs, first: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The GP's inputs, their values, how remote each is, and its height: NaN for a slope or a part."""
         inputs, values = self.inputs(runs.latent), coding.values(runs.outputs)
         # A run is remote if its point is, or if its outputs are, as they are near a pole.
@@ -249,8 +251,11 @@ class OutputModel(Part):
             return inputs, values, remote, heights
         rows, slopes = slope_rows(inputs, coding.slopes(runs) * self.extent, directions)
         owners = torch.arange(len(runs), device=rows.device)
-        kept = slopes.isfinite().all(1)
-        owners = torch.cat([owners, owners.repeat_interleave(len(directions))[kept][:_MOST_SLOPES]])
+        # The first runs fix the plane. Later ones are worth their rows only where the data are informative.
+        kept = slopes.isfinite().all(1).view(len(runs), -1)
+        kept &= self._informed | (kept.any(1).cumsum(0) <= _PLANE_RUNS * first)[:, None]
+        kept = kept.flatten()
+        owners = torch.cat([owners, owners.repeat_interleave(len(directions))[kept][: max(_MOST_SLOPES, _SLOPES_PER_AXIS * len(directions))]])
         columns = (
             torch.cat([torch.nn.functional.pad(inputs, (0, inputs.shape[1])), rows[kept]]),
             torch.cat([values, slopes[kept]]),
@@ -260,16 +265,14 @@ class OutputModel(Part):
         order = owners.argsort(stable=True)
         return tuple(column[order] for column in columns)  # type: ignore[return-value]
 
-    def _informed(self, coding: Coding, runs: Runs) -> Tensor:
-        """The directions, `(j, k)`, in which the Jacobians show that the data say something."""
-        if not runs.has_slopes:
-            return self.extent.diag()[:0]
-        slopes = (coding.slopes(runs) * self.extent).nan_to_num(0, 0, 0)
-        squares, directions = torch.linalg.eigh((slopes.mT @ slopes).mean(0))
-        kept = (
-            (squares > _INFORMED**2) | (squares == squares[-1]) | (len(squares) <= SETTINGS.many_dimensions)
-        )
-        return directions.T[kept]
+    def _learn_directions(self, coding: Coding, runs: Runs) -> None:
+        """The axes of the Jacobians' rows, and a mask of those in which they show the data to say something."""
+        squares, directions = self.extent[:0], self.extent.diag()[:, :0]
+        if runs.has_slopes:
+            slopes = (coding.slopes(runs) * self.extent).nan_to_num(0, 0, 0)
+            squares, directions = torch.linalg.eigh((slopes.mT @ slopes).mean(0))
+        informed = (squares > _INFORMED**2 * len(squares)) | (len(squares) <= SETTINGS.many_dimensions)
+        self.keep(_directions=directions.T.contiguous(), _informed=informed)
 
     def _adopt(self, coding: Coding) -> None:
         self.keep(**{name: getattr(coding, name) for name in _CODING})

@@ -116,6 +116,7 @@ class Sampler:
         """
         owners, masses = nearest_frame(self.frames, pool.latent), pool.widened(0.5)
         plain = _is_covered(pool) and (stale or pool.departure < SETTINGS.gaussian_departure)
+        plain |= pool.latent.shape[1] > SETTINGS.most_dimensions  # Metropolis steps go nowhere in so many.
         sources, populations = list(self.sources), list(self.populations)
         for index, frame in enumerate(self.frames):
             if len(own := pool[owners == index]) <= own.latent.shape[1]:

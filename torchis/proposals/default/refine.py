@@ -261,7 +261,8 @@ def _surrogate(state: RunState) -> Surrogate:
 def _expected_error(scouts: Pool, belief: Prediction) -> float:
     """The error in log-density that a belief about the scouts stands for: overall, or in the worst tail."""
     tails = beyond_ends(scouts.latent, scouts.weights, scouts.latent)
-    overall = float(scouts.weights @ belief.sd.clamp_max(_LARGEST_ERROR).square()) ** 0.5
+    largest = _LARGEST_ERROR * leniency(scouts.latent.shape[1])
+    overall = float(scouts.weights @ belief.sd.clamp_max(largest).square()) ** 0.5
     return max(overall, _TAIL_WEIGHT * float(mass_sds(scouts, tails, belief).max()) / TAIL)
 
 
