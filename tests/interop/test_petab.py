@@ -122,6 +122,10 @@ def test_the_example_is_fitted_with_workers_and_reopens():
     )  # So the gain is in the prediction.
     panels = {axes.get_ylabel(): axes for axes in result.plot_fit().axes}
     assert {"share_free", "blot"} <= set(panels)
+    assert [text.get_text() for text in panels["blot"].get_legend().get_texts()] == [
+        "basal:low",
+        "basal:high",
+    ]
     again = torchis.sample(load(), directory="run", progress=False)
     assert (again.log_evidence, again.num_evaluations) == (result.log_evidence, result.num_evaluations)
 

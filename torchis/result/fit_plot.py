@@ -1,6 +1,7 @@
 """The data beside what the posterior predicts for them."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,7 @@ _LONG = 200  # A series of more data gets the whole width of a page.
 _FORECAST = "forecast, mean"
 _MOST_BARS = 60  # With more data, only a shared x breaks their curve.
 _MOST_TICKS = 15
+_LONG_LABEL = re.compile(r"\((.+), (-?\d[\d.e+-]*)\)")  # Of a MultiIndex whose last level is a number.
 _HEAVY = 1.2  # An sd over this many times a normal one's with the same band is of heavy tails.
 
 
@@ -42,6 +44,17 @@ class _Series:
     sd: np.ndarray | None
     is_placed: bool  # Whether `x` is more than a count.
     forecast: "_Series | None" = None
+    kinds: np.ndarray | None = None  # In a long table, the curve that each datum is on.
+
+    def curves(self) -> "dict[str, _Series]":
+        """By kind; or else itself, under no name."""
+        if self.kinds is None or self.forecast is not None:
+            return {"": self}
+        arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return {
+            kind: replace(self, **{key: values[..., self.kinds == kind] for key, values in arrays.items()})
+            for kind in dict.fromkeys(self.kinds)
+        }
 
 
 def plot_fit(
@@ -72,16 +85,25 @@ def plot_fit(
     )
     cells = figure.add_gridspec(down * (1 + residuals), across, height_ratios=[3, 1][: 1 + residuals] * down)
     colour = BLUE if colour is None else colour
+    kinds = dict.fromkeys(kind for each in series for kind in each.curves() if kind)
+    colours = {kind: f"C{i}" for i, kind in enumerate(kinds)}
+    from matplotlib.lines import Line2D
+
     for index, each in enumerate(series):
         row, column = divmod(index, across)
         axes = figure.add_subplot(cells[row * (1 + residuals), column])
-        _draw_fit(axes, each, colour)
+        curves = each.curves()
+        for kind, curve in curves.items():
+            _draw_fit(axes, curve, colours.get(kind, colour), colours.get(kind))
+        if "" not in curves:
+            marks = [Line2D([], [], color=colours[kind]) for kind in curves]
+            axes.legend(marks, list(curves), fontsize="x-small", frameon=False)
         named = labels is None or index >= len(labels)
         axes.set_ylabel(each.name, **AS_TEXT) if named else axes.set_ylabel((labels or [])[index])
         if each.observed is not None:
             axes.tick_params(labelbottom=False)
             axes = figure.add_subplot(cells[2 * row + 1, column], sharex=axes)
-            _draw_residuals(axes, each, colour)
+            _draw_residuals(axes, each, colour, colours)
         axes.set_xlabel(each.xlabel, **AS_TEXT) if xlabel is None else axes.set_xlabel(xlabel)
         if len(each.x) == 1 and x is None:
             axes.set(xticks=[], xlabel="")
@@ -162,9 +184,13 @@ def _series(name: str, predicted: Predicted, x: Any) -> list[_Series]:
         places = np.moveaxis(places.reshape(shape), other, 0).reshape(shape[other], -1)
         own = labels[other][1]
         names = [f"{name}[{i}]" for i in range(shape[other])] if own is None else list(map(str, own))
-    xlabel = "datum" if x is None else "x"
+    xlabel, kinds = "datum" if x is None else "x", None
     if x is None and main is not None and shape[main] == places.shape[1] and labels[main][1] is not None:
         xlabel, x = labels[main][0] or "x", labels[main][1]
+        pairs = [found.groups() for found in map(_LONG_LABEL.fullmatch, map(str, x)) if found]
+        if len(pairs) == len(x) and len({kind for kind, _ in pairs}) <= min(_MOST_SERIES, len(x) / 2):
+            kinds = np.array([kind.replace("'", "") for kind, _ in pairs])
+            x = np.array([float(number) for _, number in pairs])
     is_placed, x = x is not None, np.arange(places.shape[1]) if x is None else x.ravel()
     if x.size not in (places.shape[1], places.size):
         raise ValueError(
@@ -180,11 +206,12 @@ def _series(name: str, predicted: Predicted, x: Any) -> list[_Series]:
         along = x[group] if x.size == places.size else x
         order = np.argsort(along, kind="stable") if along.dtype.kind in "iufM" else np.arange(len(along))
         arrays: dict[str, Any] = {k: None if v is None else v[..., group[order]] for k, v in flat.items()}
+        arrays["kinds"] = None if kinds is None else kinds[order]
         series.append(_Series(title, xlabel, along[order], **arrays, is_placed=is_placed))
     return series
 
 
-def _draw_fit(axes: "Axes", series: _Series, colour: Any) -> None:
+def _draw_fit(axes: "Axes", series: _Series, colour: Any, dots: Any) -> None:
     parts = [series] if series.forecast is None else [series, series.forecast]
     joined = _is_a_curve(series if np.isfinite(series.mean).any() else parts[-1])
     fitted, ahead = _filled_in(series) if joined else (series, series.forecast)
@@ -193,13 +220,13 @@ def _draw_fit(axes: "Axes", series: _Series, colour: Any) -> None:
         _draw_bands(axes, ahead, RED, joined, ("forecast, 95%", None, _FORECAST), apart=True)
     shown = [each.mean for each in parts]
     if series.observed is not None:
-        _draw_dots(axes, series.x, series.observed, label="data")
+        _draw_dots(axes, series.x, series.observed, label="data", color=dots or "black")
         shown.append(series.observed)
     lows = np.concatenate(
         [*shown, *((each.model_band if each.band is None else each.band)[0] for each in parts)]
     )
     values = np.concatenate(shown)
-    if not (lows <= 0).any() and np.nanmax(values) > 10**_DECADES * np.nanmin(values):
+    if dots is None and not (lows <= 0).any() and np.nanmax(values) > 10**_DECADES * np.nanmin(values):
         axes.set_yscale("log")
         axes.set_ylim(np.nanmin(values) / 3, np.nanmax(values) * 3)
 
@@ -259,7 +286,7 @@ def _draw_bands(
         axes.plot(series.x[along], series.mean[along], linewidth=0.7 if len(series.x) > _LONG else 1, **style)
 
 
-def _draw_residuals(axes: "Axes", series: _Series, colour: Any) -> None:
+def _draw_residuals(axes: "Axes", series: _Series, colour: Any, colours: Mapping[str, str]) -> None:
     assert series.observed is not None
     residuals = series.observed - series.mean
     if series.sd is not None:
@@ -270,7 +297,8 @@ def _draw_residuals(axes: "Axes", series: _Series, colour: Any) -> None:
         residuals = residuals / np.where(sd > 0, sd, np.nan)
         axes.axhspan(-1.96, 1.96, color=colour, alpha=0.18, linewidth=0)
     axes.axhline(0, color=colour, linewidth=1)
-    _draw_dots(axes, series.x, residuals)
+    for kind, curve in replace(series, observed=residuals).curves().items():
+        _draw_dots(axes, curve.x, np.asarray(curve.observed), color=colours.get(kind, "black"))
     reach = 1.15 * np.nanmax(np.abs([*residuals, 1e-300 if series.sd is None else 2.5]))
     axes.set(ylim=(-reach, reach), ylabel="residual" if series.sd is None else "residual\n(sds)")
     axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
