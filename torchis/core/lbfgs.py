@@ -34,14 +34,14 @@ def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) 
     `objective` gives the value, `()`, and the gradient, `(p,)`. The search stops after `steps` steps, or
     once one gains less than `tolerance`. Only the scalars that decide on a step are read back.
     """
-    here = _try(objective, start, torch.zeros_like(start), 0.0)
+    here = _try(objective, start, torch.zeros_like(start), 0.0, start)[0]
     moves = turns = start.new_empty(0, len(start))
     for _ in range(steps if math.isfinite(here.value) else 0):
         direction = -_newton_step(here.gradient, moves, turns)
-        here = here._replace(length=0.0, slope=float(here.gradient @ direction))
-        if not here.slope < 0:
+        first, slope = _try(objective, here.point, direction, 1.0, here.gradient)
+        if not slope < 0:
             break
-        there = _search_line(objective, here, direction)
+        there = _search_line(objective, here := here._replace(length=0.0, slope=slope), first, direction)
         if there.slope > here.slope:  # Otherwise the pair would spoil the curvature's sign.
             moves = torch.cat([moves, (there.point - here.point)[None]])[-_MEMORY:]
             turns = torch.cat([turns, (there.gradient - here.gradient)[None]])[-_MEMORY:]
@@ -63,11 +63,11 @@ def _newton_step(gradient: Tensor, moves: Tensor, turns: Tensor) -> Tensor:
     return step + torch.linalg.solve_triangular(products.T, right[:, None], upper=False)[:, 0] @ moves
 
 
-def _search_line(objective: Objective, origin: _Trial, direction: Tensor) -> _Trial:
-    """A point that meets Wolfe's weak conditions, or else the lowest that was tried."""
+def _search_line(objective: Objective, origin: _Trial, trial: _Trial, direction: Tensor) -> _Trial:
+    """A point that meets Wolfe's weak conditions, or else the lowest from a first `trial` on."""
     short, long, length = origin, None, 1.0
-    for _ in range(_MOST_TRIALS):
-        trial = _try(objective, origin.point, direction, length)
+    for count in range(_MOST_TRIALS):
+        trial = _try(objective, origin.point, direction, length, origin.gradient)[0] if count else trial
         if trial.value > min(origin.value + _ENOUGH_DESCENT * length * origin.slope, short.value):
             long = trial
         elif trial.slope < _ENOUGH_FLATTENING * origin.slope:
@@ -86,8 +86,11 @@ def _between(short: _Trial, long: _Trial) -> float:
     return short.length + gap * min(max(share, 0.1), 0.9)
 
 
-def _try(objective: Objective, origin: Tensor, direction: Tensor, length: float) -> _Trial:
+def _try(
+    objective: Objective, origin: Tensor, direction: Tensor, length: float, at_origin: Tensor
+) -> tuple[_Trial, float]:
+    """A trial, and the slope that the gradient `at_origin` gives, which is read back along with it."""
     point = origin + length * direction
     loss, gradient = objective(point)
-    value, slope = torch.stack([loss.detach(), gradient @ direction]).tolist()
-    return _Trial(length, value if math.isfinite(value + slope) else math.inf, slope, point, gradient)
+    value, slope, first = torch.stack([loss.detach(), gradient @ direction, at_origin @ direction]).tolist()
+    return _Trial(length, value if math.isfinite(value + slope) else math.inf, slope, point, gradient), first

@@ -94,6 +94,11 @@ def effective_size(weights: Tensor) -> float:
     return 1 / float((weights / weights.sum()).square().sum())
 
 
+def as_indices(rows: Tensor | slice) -> Tensor | slice:
+    """A mask as indices. Each use of a mask makes a GPU wait, so one that serves many columns is read once."""
+    return rows.nonzero()[:, 0] if isinstance(rows, Tensor) and rows.dtype == torch.bool else rows
+
+
 def row_keys(points: Tensor) -> np.ndarray:
     """The bytes of each row, `(n,)`, which are equal only for equal points."""
     rows = np.ascontiguousarray(points.cpu().numpy() + 0.0)  # Adding zero turns -0.0 into 0.0.

@@ -12,6 +12,7 @@ from torchis.core.tensors import log_standard_normal
 _MILDEST_PENALTY = -50.0  # Nobody marks a forbidden region with less.
 _PLATEAU_WIDTH = 1e-3  # In prior sds. Nearer points may share a value through rounding alone.
 _LONE_LEAD = 100.0  # Times the spread of the other values: no smooth peak is hit so squarely by chance.
+_LEAST_OTHERS = 4  # Values, to have a spread.
 _SAME_PLACE = 1e-8  # In prior sds.
 _LENIENCY_POWER = 2 / 3  # An error spread evenly would allow 0.5, and a GP's is rougher than that.
 
@@ -87,11 +88,11 @@ def is_flat(history: History) -> bool:
 def lone_best(history: History, usable: Tensor) -> Tensor:
     """A mask, `(n,)`, of the best `usable` value, if it stands implausibly far above all the others."""
     values = history.log_likelihood.where(usable, -torch.inf)
-    others = values[usable].sort().values[:-1]
-    if len(others) < 4:
+    if len(values) <= _LEAST_OTHERS:
         return torch.zeros_like(usable)
-    spread = others[-1] - others[len(others) // 2] + 1
-    return values > others[-1] + _LONE_LEAD * spread
+    count, ranked = usable.sum(0, keepdim=True), values.sort(descending=True).values
+    spread = ranked[1] - ranked[count // 2] + 1
+    return (values > ranked[1] + _LONE_LEAD * spread) & (count > _LEAST_OTHERS)
 
 
 def absurd(history: History) -> Tensor:
@@ -105,9 +106,8 @@ def _meant(history: History) -> Tensor:
 
 def _contradicted(history: History, usable: Tensor) -> Tensor:
     lone = lone_best(history, usable)
-    if not lone.any():
-        return lone
-    return lone & (((history.latent - history.latent[lone]).norm(dim=1) < _SAME_PLACE) & ~lone).any()
+    gaps = (history.latent - lone.double() @ history.latent).norm(dim=1)
+    return lone & ((gaps < _SAME_PLACE) & ~lone).any()
 
 
 def _written_by_hand(levels: Tensor) -> Tensor:

@@ -38,6 +38,12 @@ class NearlyLinear(gpytorch.kernels.Kernel):
         """The sd of the plane's slopes."""
         return (self.logs[0] - self.logs[1]).exp()
 
+    def expect_bends(self, bends: Tensor) -> None:
+        """Centre the axes' lengths, and their priors, on how much the slopes along each vary, `(k,)`."""
+        logs = -bends.clamp_min(1e-3 * bends.max() + 1e-300).log()
+        self.logs.detach()[2:] += logs - logs.mean() - self.logs_prior.loc[2:]
+        self.logs_prior.loc[2:] = logs - logs.mean()
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         if diag and x1.shape[-1] == len(self.lengths):
             return 2 + (self.plane * x1).square().sum(-1)
@@ -55,9 +61,13 @@ class NearlyLinear(gpytorch.kernels.Kernel):
         if (towards := _along(v, y, x, rates)) is None:
             weights, tilt = distances.square_().square_().reciprocal_(), y
         else:
-            weights = is_y.T.addcdiv(towards.T, distances, value=2 * _POWER).div_(distances.square_().square_())
+            weights = is_y.T.addcdiv(towards.T, distances, value=2 * _POWER).div_(
+                distances.square_().square_()
+            )
             tilt = is_y * y + v
-        return (x @ (self.plane**2 * tilt.T @ coefficients) + (is_y * coefficients).sum(0)).addmm_(weights, coefficients)
+        return (x @ (self.plane**2 * tilt.T @ coefficients) + (is_y * coefficients).sum(0)).addmm_(
+            weights, coefficients
+        )
 
     def linearised(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         return linearised(x, nodes, coefficients, self.plane, self.lengths)

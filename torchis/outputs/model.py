@@ -24,6 +24,7 @@ _MOST_ROWS = 1000  # The highest, as the cost of a prediction grows with them.
 _TYPICAL_RUNS = 0.8  # Outputs that differ from the best run's by more than this share's are remote.
 _CHOICE_GROWTH = 1.5  # Of the runs, between choices of a scale, which take two fits.
 _FIT_STEPS = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
+_FITTED_PER_AXIS = 12  # Rows that a fit sees, in many dimensions.
 _REPLICATES = 3  # Outputs move together, so that many count for only a few data sets.
 _NOTABLE_NUGGET = 1e-4  # As a share of the GP's variance.
 _DRIFT = 0.4  # In extents. A box that has moved less keeps its coordinates.
@@ -87,7 +88,10 @@ class OutputModel(Part):
         count = max(int((radius < _REACH * rim).sum()), _LEAST_RUNS * (len(extent) + 3))
         rows, extent = rows[:count], extent * rim
         if count > _MOST_ROWS:
-            rows = rows[useful.heights[rows].argsort(descending=True, stable=True)[:_MOST_ROWS].sort().values]
+            rows = rows[useful.heights[rows].topk(_MOST_ROWS).indices]
+        rows = rows.sort(
+            descending=True
+        ).values  # The latest are the best placed, so their slopes come first.
         if (
             not anew
             and len(runs) < SETTINGS.refit_growth * self._fitted_at
@@ -103,10 +107,9 @@ class OutputModel(Part):
     @property
     def lengths(self) -> Tensor:
         """How far the outputs stay near linear along each axis, in the prior's sds, `(k,)`."""
-        assert self.regression.warp is not None
+        lengths, warp = self.extent * self.regression.covar_module.lengths, self.regression.warp
         grid = torch.linspace(-1, 1, 21, dtype=self.extent.dtype, device=self.extent.device)[:, None] / 2
-        steepness = self.regression.warp.slopes(grid).square().mean(0).sqrt()
-        return self.extent * self.regression.covar_module.lengths / steepness
+        return lengths if warp is None else lengths / warp.slopes(grid).square().mean(0).sqrt()
 
     def held_out(self, asked: Tensor) -> tuple[Tensor, Tensor]:
         """The scores of those of its runs that were `asked` at `(n, d)`, and their errors when left out."""
@@ -169,7 +172,9 @@ class OutputModel(Part):
         return centre[0], ((above - below) / 2).norm(dim=0), (centre - (above + below) / 2).sum(0)
 
     def _blank(self, extent: Tensor) -> OutputRegression:
-        return OutputRegression(len(extent), Saturation(extent)).to(extent)
+        # With many parameters, a warp of each is more than the runs can fix.
+        warp = Saturation(extent) if len(extent) <= SETTINGS.most_dimensions else None
+        return OutputRegression(len(extent), warp).to(extent)
 
     def _holds(self, centre: Tensor, extent: Tensor, runs: Runs) -> bool:
         """Whether its coordinates and its kind of rows still serve."""
@@ -190,7 +195,7 @@ class OutputModel(Part):
     def _fit(self, runs: Runs, compressed: bool) -> float:
         """Train afresh on runs in order of their reach. Returns the typical held-out error of the higher."""
         regression, radius = self.regression, self.inputs(runs.latent).norm(dim=1)
-        inside = (radius <= radius[0].clamp_min(1)) & (runs.reach == 1)
+        inside = (radius <= radius[runs.reach == 1].min().clamp_min(1)) & (runs.reach == 1)
         best = runs.heights.where(inside, -torch.inf).nan_to_num(neginf=-1e300).argmax()
         coding = Coding.about(runs, best, compressed, self.problem.comparison)
         sizes = coding.values(runs.outputs[inside]).norm(dim=1)
@@ -199,11 +204,11 @@ class OutputModel(Part):
         inputs, values, remote, heights = self._rows(coding, runs, first=True)
         whole = values.isfinite().all(1)
         self._adopt(coding := coding.spanning(values[whole], (1 + remote[whole]) ** (-1 / 6)))
-        stride = math.ceil(int(whole.sum()) / SETTINGS.most_fitted)
-        some = whole.nonzero()[:, 0]
-        some = some[: _MOST_SLOPES // 2] if runs.has_slopes else some[::stride]
-        assert regression.warp is not None
-        regression.warp.widths, regression.replicates = self.extent, min(len(coding.basis), _REPLICATES)
+        stride = math.ceil(int(whole.sum()) / max(SETTINGS.most_fitted, _FITTED_PER_AXIS * len(self.extent)))
+        some = whole.nonzero()[::stride, 0]
+        regression.replicates = min(len(coding.basis), _REPLICATES)
+        if regression.warp is not None:
+            regression.warp.widths = self.extent
         data = inputs[some], values[some] @ coding.basis.T, remote[some]
         if (is_warm := len(regression.inputs) > 0) and regression.nugget > _NOTABLE_NUGGET:
             regression.try_straighter(*data)
@@ -255,7 +260,14 @@ class OutputModel(Part):
         kept = slopes.isfinite().all(1).view(len(runs), -1)
         kept &= self._informed | (kept.any(1).cumsum(0) <= _PLANE_RUNS * first)[:, None]
         kept = kept.flatten()
-        owners = torch.cat([owners, owners.repeat_interleave(len(directions))[kept][: max(_MOST_SLOPES, _SLOPES_PER_AXIS * len(directions))]])
+        owners = torch.cat(
+            [
+                owners,
+                owners.repeat_interleave(len(directions))[kept][
+                    : max(_MOST_SLOPES, _SLOPES_PER_AXIS * len(directions))
+                ],
+            ]
+        )
         columns = (
             torch.cat([torch.nn.functional.pad(inputs, (0, inputs.shape[1])), rows[kept]]),
             torch.cat([values, slopes[kept]]),
@@ -271,6 +283,8 @@ class OutputModel(Part):
         if runs.has_slopes:
             slopes = (coding.slopes(runs) * self.extent).nan_to_num(0, 0, 0)
             squares, directions = torch.linalg.eigh((slopes.mT @ slopes).mean(0))
+            if (given := slopes.any(2).any(1)).sum() > _PLANE_RUNS:
+                self.regression.covar_module.expect_bends(slopes[given].std(0).norm(dim=0))
         informed = (squares > _INFORMED**2 * len(squares)) | (len(squares) <= SETTINGS.many_dimensions)
         self.keep(_directions=directions.T.contiguous(), _informed=informed)
 

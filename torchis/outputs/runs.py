@@ -8,7 +8,7 @@ from torch import Tensor
 from torchis.core.frame import Axes
 from torchis.core.history import History
 from torchis.core.neighbours import find_rows
-from torchis.core.tensors import log_standard_normal
+from torchis.core.tensors import as_indices, log_standard_normal
 from torchis.outputs.jacobians import suspect_axis
 from torchis.outputs.newton import maximise_rows
 from torchis.targets import Target
@@ -85,6 +85,7 @@ class Runs:
         return len(self.asked)
 
     def __getitem__(self, rows: Tensor | slice) -> "Runs":
+        rows = as_indices(rows)
         return Runs(*(column[rows] for column in self._columns), self.suspect)  # type: ignore[call-arg,arg-type]
 
     @property

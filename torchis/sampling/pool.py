@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchis.core.random import Random
 from torchis.core.samples import WeightedSamples
-from torchis.core.tensors import effective_size
+from torchis.core.tensors import as_indices, effective_size
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -37,6 +37,7 @@ class Pool:
         return len(self.latent)
 
     def __getitem__(self, rows: Tensor | slice) -> "Pool":
+        rows = as_indices(rows)
         return Pool(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @staticmethod

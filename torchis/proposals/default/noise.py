@@ -91,6 +91,7 @@ class Repeat:
 
     def _points(self, state: RunState) -> Tensor:
         history = state.history
-        lone = history.latent[lone_best(history, possible(history))]
+        if not len(lone := history.latent[lone_best(history, possible(history))]):
+            return lone
         asked = torch.cat([rows.latent[rows.labelled(REPEAT.label)] for rows in (history, state.pending)])
         return lone[(torch.cdist(lone, asked) >= _STEP).all(1)] + _LEAST_STEP

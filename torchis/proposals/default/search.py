@@ -230,7 +230,7 @@ class Search:
         for row, radii in self._leads.promising(ground.heights, self.terrain.draws, state):
             if unused[row] and radii is not None:
                 starts.append(Start(LEAD, row, radii))
-            elif unused[row] and self._led < ration:
+            elif unused[row] and self._led < ration and len(self.ends.axes) <= SETTINGS.most_dimensions:
                 gap = float(self.ends.gaps(ground.latent[row, None]).min()) or self.terrain.spacing(row)
                 starts.append(Start(LEAD, row, self._radii(_SHARE_OF_GAP * gap)))
                 self._led += 1

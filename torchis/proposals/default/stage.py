@@ -91,4 +91,6 @@ def owners(labels: list[str], history: History) -> Tensor:
 
 def num_asked(stage: Stage, state: RunState) -> int:
     """How many points of a stage are back or still out."""
-    return sum(int(rows.labelled(stage.label).sum()) for rows in (state.history, state.pending))
+    if all(known.label != stage.label for known in state.history.stages):
+        return 0  # With no read from the device.
+    return int(sum(rows.labelled(stage.label).sum() for rows in (state.history, state.pending)))
