@@ -1,4 +1,4 @@
-"""The tuned numbers that several modules of the default method share. Any other stands in the one that uses it.
+"""The tuned numbers that several modules share. Any other stands at the top of the one that uses it.
 
 Lengths are in the prior's sds unless they say otherwise, and heights are log-densities.
 """

@@ -95,7 +95,7 @@ def effective_size(weights: Tensor) -> float:
 
 
 def as_indices(rows: Tensor | slice) -> Tensor | slice:
-    """A mask as indices. Each use of a mask makes a GPU wait, so one that serves many columns is read once."""
+    """A mask as indices, for many columns: each use of a mask makes a GPU wait."""
     return rows.nonzero()[:, 0] if isinstance(rows, Tensor) and rows.dtype == torch.bool else rows
 
 

@@ -12,7 +12,7 @@ _FARTHEST_MIDDLE = 6.0  # In the curve's own widths. Farther off, its slope woul
 
 
 class Saturation(gpytorch.Module):
-    """A stretch of a logistic curve plus a little of the identity, scaled to take `[-1, 1]` to a width of two.
+    """A stretch of a logistic curve plus a little of the identity, which keeps the width of `[-1, 1]`.
 
     With its middle far to one side it is an exponential, and at a low rate it is the identity.
 

@@ -9,7 +9,7 @@ _TOLERATED = 0.05  # Of a change in the outputs: what a solver's loose tolerance
 
 
 def slope_rows(inputs: Tensor, slopes: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows of a GP, `(..., n j, 2 k)`, and their targets, `(..., n j, r)`, for slopes along `j` directions.
+    """The rows of a GP, `(..., n j, 2 k)`, and their targets, `(..., n j, r)`, for some slopes.
 
     Args:
         inputs: `(..., n, k)`.
@@ -21,7 +21,7 @@ def slope_rows(inputs: Tensor, slopes: Tensor, directions: Tensor) -> tuple[Tens
 
 
 def suspect_axis(points: Tensor, outputs: Tensor, slopes: Tensor) -> int | None:
-    """The axis along which the Jacobians, `(n, m, k)`, are wrong, if the values, `(n, m)`, show that they are.
+    """The axis along which the Jacobians, `(n, m, k)`, are wrong, if the values, `(n, m)`, show that.
 
     Between near points the outputs change by the mean of the two Jacobians times the step. That errs by less
     than the Jacobians differ, or the pair is too far apart to tell.
@@ -41,7 +41,7 @@ def suspect_axis(points: Tensor, outputs: Tensor, slopes: Tensor) -> int | None:
     wrong = telling & (errors.norm(dim=1) > _TOLERATED + bends)
     if wrong.sum() <= (telling.sum() / 3).clamp_min(_LEAST_PAIRS):
         return None
-    # The axis whose step alone accounts best for the errors, by a factor on its own term or by another vector.
+    # The axis whose step alone accounts best for the errors, by a factor on its term or by another vector.
     errors, steps, terms = (
         errors[telling],
         (steps / size[:, None])[telling],

@@ -46,7 +46,7 @@ class OutputModel(Part):
     Attributes:
         extent: The box's half-widths, `(k,)`, which are the units of the GP's inputs.
         errors: Independent errors of the scores where the GP's variance is one, `(q, r)`.
-        whiteness: The share of their dimensions that the highest runs' errors fill: near one for pure scatter.
+        whiteness: The share of their dimensions that the higher runs' errors fill: near one for scatter.
     """
 
     centre: Tensor
@@ -278,7 +278,7 @@ class OutputModel(Part):
         return tuple(column[order] for column in columns)  # type: ignore[return-value]
 
     def _learn_directions(self, coding: Coding, runs: Runs) -> None:
-        """The axes of the Jacobians' rows, and a mask of those in which they show the data to say something."""
+        """The axes of the Jacobians' rows, and a mask of those that the data inform."""
         squares, directions = self.extent[:0], self.extent.diag()[:, :0]
         if runs.has_slopes:
             slopes = (coding.slopes(runs) * self.extent).nan_to_num(0, 0, 0)
@@ -341,7 +341,7 @@ class OutputModel(Part):
 
 
 def shortfall(reach: Tensor) -> Tensor:
-    """How far beyond the edge each run seems to lie. Where none gave a part of its outputs, that is unknown."""
+    """How far beyond the edge each run seems to lie. With no partial run, that is unknown."""
     return (1 - reach) * ((reach > 0) & (reach < 1)).any()
 
 

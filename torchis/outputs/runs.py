@@ -70,7 +70,7 @@ class Runs:
         outputs: `(n, m)`; NaN where a run did not reach them.
         reach: The share of its outputs that each gave, `(n,)`; NaN for a call that worked but kept none.
         slopes: The Jacobians along the `Problem.axes`, `(n, m, k)`, NaN where absent; `k` is zero with none.
-        suspect: The latent axis along which the values have contradicted the Jacobians, which are then dropped.
+        suspect: The latent axis along which the values contradict the Jacobians, which are then dropped.
     """
 
     asked: Tensor

@@ -244,7 +244,7 @@ def _fitted(
 
 
 def _relaxed(frame: Frame, latent: Tensor) -> Frame:
-    """The frame, with the latent coordinate for each flat axis that these particles fill and no ridge ties down.
+    """The frame, in the latent coordinate along each flat axis that is a plateau for these particles.
 
     There the posterior is near the prior, which is a Gaussian in that coordinate and a box in the flat one.
     """

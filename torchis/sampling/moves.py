@@ -20,7 +20,7 @@ _MOVES = 2  # At each.
 def moved(
     latent: Tensor, values: Tensor, power: Tensor, density: LogDensity, axes: Axes, steps: int, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """The points, `(n, d)`, and their `density`'s values after steps on its `power`, `(n,)`, times the prior's rest.
+    """The points, `(n, d)`, and their values after steps on a density whose likelihood has this `power`.
 
     Three kinds of step take turns among the members. Differential evolution among neighbours follows a ridge;
     the same on a few axes enters an arm; and one axis drawn anew from the prior crosses a plateau. The steps
@@ -54,7 +54,7 @@ def moved(
 
 
 def tempered(latent: Tensor, density: LogDensity, axes: Axes, random: Random) -> tuple[Tensor, Tensor]:
-    """Sequential Monte Carlo from prior draws, `(n, d)`, towards a density: every generation, with its values."""
+    """Sequential Monte Carlo from prior draws, `(n, d)`, to a density: every generation and its values."""
     values, power, n = density(latent), latent.new_zeros(()), len(latent)
     generations = [(latent, values)]
     rises = torch.logspace(-12, 0, 48, dtype=latent.dtype, device=latent.device)

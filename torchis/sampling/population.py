@@ -1,4 +1,4 @@
-"""Particles that last from one round of the sampler to the next, and so remember ground that a round misses."""
+"""Particles that last from round to round of the sampler, and so remember ground that a round misses."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ _MIXING = 2  # The moves make resampled copies count for more: about so many tim
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Equally weighted points of one mode: half from its density, and half from a version that fills its tails.
+    """Equally weighted points of one mode: half from its density, and half from a tempered version.
 
     Attributes:
         latent: `(2 n, d)`.
@@ -49,7 +49,7 @@ class Population:
         return cls(pool.latent[rows], pool.log_density[rows], min(effective_size(sum(weights)), 2 * count))  # type: ignore[arg-type]
 
     def joined(self, older: "Population", values: Tensor, power: float, random: Random) -> "Population":
-        """With older particles, whose `values`, `(2 n,)`, may have changed. Each goes by what it now counts for."""
+        """With older particles, whose `values`, `(2 n,)`, may have changed. Each goes by its worth."""
         count = len(self.core)
         gains = (values - older.values).nan_to_num(-1e300, -1e300, -1e300).view(2, -1)
         weights = (gains * gains.new_tensor([[1.0], [power]])).softmax(1)

@@ -60,14 +60,14 @@ class Triangular:
 
     @classmethod
     def fitted(cls, frame: Frame, latent: Tensor, size: float) -> "Triangular":
-        """The map of equally weighted draws, `(n, d)`, that count for `size`. The best foretold axis goes last."""
+        """The map of draws, `(n, d)`, that count for `size`. The best predicted axis goes last."""
         unit, centre = torch.std_mean(offsets := frame.offsets(latent), 0)
         points = (offsets - centre) / (unit := unit.clamp_min(1e-150))
         left, count = list(range(len(centre))), int(min(size / _DRAWS_PER_KNOT, _MOST_KNOTS))
         gain, conditionals = torch.linalg.slogdet(points.T.cov()).logabsdet / 2, []
         while left:
-            best, sways = _best_foretold(points[:, left])
-            axis, rates = left.pop(best), sways / _LENGTH
+            best, effects = _best_predicted(points[:, left])
+            axis, rates = left.pop(best), effects / _LENGTH
             knots = points[: count * bool(left), left]
             terms = _terms(points[:, left], rates, knots)
             coefficients, loss = _fit(terms, points[:, axis], len(left) + 1, len(knots))
@@ -112,16 +112,18 @@ def _terms(points: Tensor, rates: Tensor, knots: Tensor) -> Tensor:
     )
 
 
-def _best_foretold(points: Tensor) -> tuple[int, Tensor]:
-    """The column of `(n, j)` that a quadratic in the others foretells best, and how far each of those sways it."""
+def _best_predicted(points: Tensor) -> tuple[int, Tensor]:
+    """The column of `(n, j)` that a quadratic in the others predicts best, and each one's part in that."""
     terms, dim = quadratic_terms(points), points.shape[1]
     involves = quadratic_terms(1 - torch.ones_like(points[0]).diag()) == 0  # Axis by term.
     gram, pulls = terms.T @ terms / len(terms), points.T @ terms / len(terms) * ~involves
     grams = gram * ~(involves[:, None] | involves[..., None]) + (involves + 1e-9).to(gram).diag_embed()
     coefficients = torch.linalg.solve_ex(grams, pulls).result.nan_to_num(0, 0, 0)
     best = int(((points.T - coefficients @ terms.T).square() + 1e-30).log().mean(1).argmin())
-    sways = ((coefficients[best] * involves) @ terms.T).std(1)[[axis for axis in range(dim) if axis != best]]
-    return best, (sways / sways.max().clamp_min(1e-300)).sqrt() if dim > 1 else sways
+    effects = ((coefficients[best] * involves) @ terms.T).std(1)[
+        [axis for axis in range(dim) if axis != best]
+    ]
+    return best, (effects / effects.max().clamp_min(1e-300)).sqrt() if dim > 1 else effects
 
 
 def _fit(terms: Tensor, values: Tensor, linear: int, radial: int) -> tuple[Tensor, Tensor]:

@@ -65,7 +65,7 @@ class Peaks:
 
 
 def ascend(model: Emulated, starts: Tensor, metric: Tensor, steps: int) -> Peaks:
-    """The highest points that `steps` steps find within one of each start, as the `metric`, `(c, k, k)`, has it."""
+    """The highest points that `steps` steps find within one of each start, by the `metric`, `(c, k, k)`."""
     problem, rows = model.problem, torch.arange(len(starts), device=starts.device)
     here, (scores, slopes) = starts, model.linearised(starts)
     first = heights = _heights(model, scores[:, None], here[:, None])[:, 0]

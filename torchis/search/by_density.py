@@ -19,14 +19,14 @@ _CANDIDATES = 20  # Times d + 3. More do not find better probes.
 _AROUND_PEAK = 0.7  # In radii: half of them lie this near the step.
 _RESHAPING = 0.2  # For each step: one fit's curvature is too noisy to adopt whole.
 _ROOM_TO_BOUND = 2.5  # In radii. A step that lands on a bound sticks there.
-_FORESEEN = 0.2  # Within this share of its drop, a value was as the others foretold.
+_FORESEEN = 0.2  # Within this share of its drop, a value was as the others predicted.
 _CLEAR_SHAPE = 8.0  # In noise sds: a region with less curvature must grow for its shape to show.
 _FORBIDDEN = 1e3  # Taken from the score of a candidate that is probably impossible.
 
 
 @dataclass(frozen=True, eq=False)
 class DensityGround:
-    """The calls as log-densities, with their `noise`, `(n,)`. A region may be flat along any of the `axes`."""
+    """The calls as log-densities, with their `noise`, `(n,)`. A region may be flat along the `axes`."""
 
     latent: Tensor
     heights: Tensor
@@ -84,7 +84,7 @@ class DensityGround:
         return local[torch.cat(picks[1:])]
 
     def _foresees(self, noise: float) -> bool:
-        """Whether the others foretell most of the nearest values. A poor model sees a peak at the best point."""
+        """Whether the others predict most of the nearest values. A poor model peaks at its best point."""
         model, nearest = self.model, slice(self.latent.shape[1] + 2)
         drops, slopes = model.unwarp(model.targets[nearest])
         errors = (model.left_out()[0][nearest] * slopes).abs()
@@ -92,7 +92,7 @@ class DensityGround:
         return bool(right.double().mean() > 0.5)
 
     def _on_own_scales(self, region: Frame) -> Frame:
-        """The region, flat where the bounds are out of its reach: the latent map would bend a straight valley."""
+        """The region, flat where the bounds are out of its reach: the latent map would bend a valley."""
         flat = region.flattened(self.axes.flat)
         clear = (_ROOM_TO_BOUND * flat.sds < FLAT_WIDTH * normal_cdf(-flat.centre.abs())).tolist()
         return region.flattened(tuple(axis for axis in self.axes.flat if clear[axis]))

@@ -1,4 +1,4 @@
-"""A climb is a value: a trust region, and what a local model says of it. One rule steps it, whatever the model."""
+"""A climb is a value: a trust region, and what a local model says of it. One rule steps all climbs."""
 
 import math
 from collections.abc import Sequence
@@ -134,7 +134,7 @@ def advanced(
 
 
 def reshaped(root: Tensor, metric: Tensor, share: float) -> Tensor:
-    """A region's root, `(..., k, k)`, moved this share of the way to the shape of a metric, at the same volume."""
+    """A region's root, `(..., k, k)`, moved this share of the way to a metric's shape, at its volume."""
     squares, vectors = torch.linalg.eigh((metric @ root).mT @ (metric @ root))
     logs = squares.clamp_min(squares[..., -1:].clamp_min(1e-300) / _MOST_STRETCH**2).log()
     root = root @ (vectors * (-share / 2 * (logs - logs.mean(-1, keepdim=True))).exp()[..., None, :])

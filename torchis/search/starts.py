@@ -16,7 +16,7 @@ _DEFENSIVE_SHARE = 0.1  # Of the draws, which ignore where calls have failed.
 
 
 def hypercube(n: int, made: int, guess: Frame | None, dim: int, random: Random) -> Tensor:
-    """A Latin hypercube over the prior, `(n, d)`. The first draw of all is the centre; a third follow a guess."""
+    """A Latin hypercube over the prior, `(n, d)`. The first of all is the centre; a third follow a guess."""
     strata = torch.stack([random.permutation(n) for _ in range(dim)], 1)
     latent = torch.special.ndtri(((strata + random.uniform(n, dim)) / n).clamp_min(1e-12))
     latent[: not made] = 0
@@ -56,9 +56,9 @@ def ranked_starts(
 ) -> tuple[Tensor, Tensor]:
     """The rows of the `unused` draws, most promising first, and their gaps to a higher call.
 
-    A start is promising if it is high among the `draws`, and far from any higher call: then it heads a cluster
-    of its own, as in Rinnooy Kan and Timmer's multi-level single linkage. But a draw in a prior's tail is far from
-    all others anyway, so its squared distance, `outlying`, `(n,)`, counts against it.
+    A start is promising if it is high among the `draws`, and far from any higher call: then it heads a
+    cluster of its own, as in Rinnooy Kan and Timmer's multi-level single linkage. But a draw in a prior's
+    tail is far from all others anyway, so its squared distance, `outlying`, `(n,)`, counts against it.
     """
     rows = (unused & heights.isfinite()).nonzero()[:, 0]
     gaps = gaps_to_higher(points, heights, rows).clamp_max(2 * math.sqrt(points.shape[1]))

@@ -2,7 +2,8 @@
 
 The rule is that of Boender and Rinnooy Kan, *Bayesian Stopping Rules for Multistart Global Optimization
 Methods*. Once `n` independent starts have led to `w` basins, the unseen ones are expected to drain a share
-`w (w + 1) / (n (n - 1))` of the prior. If `h` of the `w` are heavy, so is a new one with chance `h / (w + 1)`.
+`w (w + 1) / (n (n - 1))` of the prior. If `h` of the `w` are heavy, so is a new one with chance
+`h / (w + 1)`.
 """
 
 import math
@@ -67,7 +68,7 @@ class Ends:
         return self.gaps(latent) == 0
 
     def gaps(self, latent: Tensor, widest: float = math.inf) -> Tensor:
-        """The distance from each point to each basin's box of marginal sds, cut to a half-width `widest`: `(n, w)`."""
+        """The distance from each point to each basin's box, cut to a half-width `widest`: `(n, w)`."""
         if not self.basins:
             return latent[:, :0]
         offsets = torch.stack([basin.frame.offsets(latent) for basin in self.basins], 1)

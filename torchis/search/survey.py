@@ -1,4 +1,4 @@
-"""One GP over the whole prior. It says how much of the prior it can foretell, and where its own peaks are."""
+"""One GP over the whole prior. It says how much of the prior it can predict, and where its own peaks are."""
 
 import math
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from torchis.search.stopping import Ends
 
 _MOST_RUNS = 250  # It is fitted many times.
 _SPACING = 0.1  # In the prior's sds. A run this near a higher one adds nothing at the prior's scale.
-# A GP whose held-out errors are this share of what it should foretell shows no mode that the calls do not.
+# A GP whose held-out errors are this share of what it should predict shows no mode that the calls do not.
 _BLIND = 0.5
 _ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
 _TESTED_DIRECTIONS = 10  # Beyond k, in the test of fit.
@@ -42,7 +42,7 @@ class Survey:
     """What a GP over the whole prior has to say.
 
     Attributes:
-        blindness: From zero, where it foretells every random draw, to one.
+        blindness: From zero, where it predicts every random draw, to one.
         fits_badly: Whether the best run's residuals are more than noise, so that a far higher mode may exist.
         shape: How far the outputs stay near linear along each axis, against the others, `(d,)`.
         leads: Its peaks that may be modes which no climb has found, `(j, d)`.
@@ -75,7 +75,7 @@ def survey_outputs(
 
 
 def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
-    """The same for log-densities, which can be foretold only where they are near one quadratic."""
+    """The same for log-densities, which can be predicted only where they are near one quadratic."""
     latent, axes, finite = ground.latent, ground.axes, ground.heights.isfinite()
     bounded = axis_mask({*axes.flat} - {*axes.periodic}, latent)
     heights = (ground.heights + (latent * bounded).square().sum(1) / 2)[
@@ -115,7 +115,7 @@ def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
 
 
 def _fits_badly(model: OutputModel, runs: Runs) -> bool:
-    """A score test: whether the main ways in which the outputs vary could raise the best run beyond chance."""
+    """A score test: whether the main ways that the outputs vary could raise the best run beyond chance."""
     best, problem = runs.heights.argmax(), model.problem
     coding = Coding.about(
         runs[runs.reach == 1], runs.heights[runs.reach == 1].argmax(), False, problem.comparison

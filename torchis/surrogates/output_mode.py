@@ -87,7 +87,7 @@ class OutputMode(Part):
 
 
 def _fit_share(chart: Chart, model: OutputModel) -> float:
-    """The share of standard normal draws in a chart that are about as high as it expects, of those that it places."""
+    """The share of standard normal draws in a chart that are about as high as it expects."""
     dim = len(model.centre)
     local = torch.cat([0 * model.centre[None], Random(0, model.centre.device).normal(_TRIAL_DRAWS, dim)])
     latent, log_jacobian = chart.place(local)

@@ -18,7 +18,7 @@ LEAD = "lead"  # The calls that test them, and with a number the climbs that fol
 
 @dataclass(frozen=True, eq=False)
 class _Lead:
-    """A point, `(d,)`. An image also has its `symmetry`, its mode's `sds` and the least height that confirms it."""
+    """A point, `(d,)`. An image also has its `symmetry`, its `sds` and the height that confirms it."""
 
     latent: Tensor
     symmetry: Symmetry | None = None

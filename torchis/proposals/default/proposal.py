@@ -100,8 +100,9 @@ class ClimbRefineCheck(Proposal):
         assert state.surrogate is not None
         if state.surrogate.climber(state.target) is Climber.DENSITY and state.dim > SETTINGS.most_dimensions:
             raise ValueError(
-                f"From log-likelihoods alone this method takes at most {SETTINGS.most_dimensions} parameters, "
-                f"and the target has {state.dim}. Use a ForwardTarget, fix or integrate out some, or use NUTS."
+                f"From log-likelihoods alone this method takes at most {SETTINGS.most_dimensions} "
+                f"parameters, and the target has {state.dim}. Use a ForwardTarget, fix or integrate out "
+                "some, or use NUTS."
             )
         state.surrogate.focus([], state.history)  # There is nothing to emulate until a mode is found.
         guess = None if self.guess is None else read_guess(self.guess, state.target, state.device)

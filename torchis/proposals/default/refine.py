@@ -99,7 +99,7 @@ class Refine:
         return bool(absurd(history).any()) != self._saw_absurd
 
     def include(self, ends: Ends, state: RunState) -> bool:
-        """Give a frame to each new heavy basin that its draws lack. Returns whether they hold any mass to see."""
+        """Give a frame to each new heavy basin that its draws lack. Returns whether their mass shows."""
         new = [basin for basin in ends.heavy() if basin.frame not in self._tops]
         self._tops += [basin.frame for basin in new]
         if new:

@@ -194,7 +194,7 @@ class Search:
         self._restart(room - len(self._climbs), state)
 
     def _inherit(self, state: RunState) -> None:
-        """Take over a mode that given points have climbed. If they also span the prior, they were a search."""
+        """Take over a mode that given points have climbed. If they span the prior, they were a search."""
         given, row = state.history.labelled(GIVEN.label), int(self.terrain.ground.heights.argmax())
         if given[row]:
             basin, is_top = self._climbs.recalled(self._among_others(CLIMB, row))

@@ -1,4 +1,4 @@
-"""The run's calls as the search sees them: by their outputs where that is possible, or else by their values."""
+"""The run's calls as the search sees them: by their outputs if possible, or else by their values."""
 
 import math
 
@@ -62,7 +62,7 @@ class Terrain:
         return self._problem.model if self._problem else list(range(len(self.shape)))
 
     def draws_for(self, starts: int) -> int:
-        """How many draws should come before this many starts. A Jacobian stands for those that fix a plane."""
+        """How many draws come before this many starts. A Jacobian stands for those that fix a plane."""
         if self._sloped and self.suspect is None:
             return min(len(self.axes), _LEAST_DRAWS // 3) + _EXTRA_DRAWS + starts
         return max(len(self.axes) + _EXTRA_DRAWS + _DRAWS_PER_START * starts, _LEAST_DRAWS)
@@ -112,7 +112,7 @@ class Terrain:
         return float(gaps[min(3 * (places.shape[1] + 1), len(gaps) - 1)]) or math.inf
 
     def read(self, state: RunState, noise: float) -> bool:
-        """Take in the history. Returns whether the outputs have just proved missing or too rough to climb by."""
+        """Take in the history. Returns whether the outputs have just proved missing or too rough."""
         assert state.surrogate is not None
         history, before = state.history, self.climber
         if self._problem:

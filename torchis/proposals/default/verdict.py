@@ -50,7 +50,7 @@ def check_doubts(outcome: Outcome | None, tolerance: float) -> list[Doubt]:
 def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tolerance: float) -> list[Doubt]:
     """What speaks against the emulator as it stands, now that it has learned from the check."""
     if answer.pool.ess < SETTINGS.final_size:
-        reason = f"The draws from the emulator count for {answer.pool.ess:.0f} points, short of {SETTINGS.final_size}."
+        reason = f"The draws from the emulator count for only {answer.pool.ess:.0f} points."
         remedy = "Reparametrise so that the posterior is less thin or curved. More calls may not help."
         return [Doubt("collapsed_inner_sample", reason, remedy)]
     doubts = []
@@ -94,7 +94,7 @@ def search_doubts(search: Search, state: RunState) -> list[Doubt]:
         return []
     ends, wanted = search.ends, search.starts_wanted
     reason = (
-        f"The search for modes was cut short at {ends.starts} of the {wanted} independent starts that it wants. "
+        f"The search for modes was cut short at {ends.starts} of {wanted} independent starts. "
         f"They led to {len(ends.basins)} peak(s), and an unseen one may hold most of the posterior."
     )
     hopeful = wanted / max(ends.starts, 1) * len(state.history) < MOST_CALLS
@@ -135,7 +135,7 @@ def value_doubts(log_evidence: float, noise: float, state: RunState) -> list[Dou
 
 def wrong_jacobian(name: str) -> str:
     """A note, and no doubt: the verdict rests on the values alone."""
-    return f"the values contradict its slopes in {name}, so it was left out. Check its sign, scale and order of axes"
+    return f"left out, as the values contradict it in {name}. Check its sign, its units and its axes' order"
 
 
 def rough(sd: float) -> Doubt:
