@@ -13,8 +13,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
 ]
+SIMULATORS = {"cosmology": "camb", "battery": "pybamm"}  # Packages that the `test` extra leaves out.
 EXAMPLES = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in ("cosmology", "lorenz")))
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in (*SIMULATORS, "lorenz")))
     for path in sorted(ROOT.glob("examples/*.py"))
 ]
 
@@ -35,8 +36,9 @@ def test_page(page):
 
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_example(example, monkeypatch, capsys):
-    if example.stem == "cosmology":
-        pytest.importorskip("camb")
+    if example.stem in SIMULATORS:
+        monkeypatch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
+        pytest.importorskip(SIMULATORS[example.stem])
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
