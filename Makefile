@@ -27,6 +27,7 @@ cluster-check: .venv/.cluster
 
 bench: .venv/.bench .venv/.camb
 	$(BIN)/python -m benchmarks.simulators
+	$(BIN)/python -m benchmarks.jacobians
 	$(BIN)/python -m benchmarks.cosmology
 	$(BIN)/python -m benchmarks.bao
 	$(BIN)/python -m benchmarks.planets

@@ -31,6 +31,14 @@ class Meter:
         return time.process_time() - self.start - self.inside
 
 
+class SimulatorMeter(Meter):
+    def __call__(self, theta):
+        start, self.calls = time.process_time(), self.calls + 1
+        outputs = self.problem.simulate(theta)
+        self.inside += time.process_time() - start
+        return outputs
+
+
 @dataclass
 class Score:
     gskl: float

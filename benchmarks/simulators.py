@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import time
 import warnings
 
 import numpy as np
@@ -13,18 +12,10 @@ from benchmarks.calibrations import CALIBRATIONS
 from benchmarks.laplace import Fit
 from benchmarks.peers import plausible, run_pyvbmc
 from benchmarks.report import table, write_section
-from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score
+from benchmarks.scoring import SOLVED, Score, SimulatorMeter, details, median, run_torchis, score
 
 OUTPUTS, SCALAR, PYVBMC = "torchis, outputs", "torchis, one log-likelihood", "PyVBMC, good start"
 TOO_SLOW_FOR_PYVBMC = ("heated_rod", "shielding")
-
-
-class SimulatorMeter(Meter):
-    def __call__(self, theta):
-        start, self.calls = time.process_time(), self.calls + 1
-        outputs = self.problem.simulate(theta)
-        self.inside += time.process_time() - start
-        return outputs
 
 
 def run_outputs(problem, seed):
