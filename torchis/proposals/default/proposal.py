@@ -166,7 +166,7 @@ class ClimbRefineCheck(Proposal):
         return estimate
 
     def _next_phase(self, state: RunState) -> Phase:
-        """Every transition."""
+        """The phase that the stages call for, as they stand."""
         phase, left = self._phase, self._budget(state).left
         if self._search.is_active(state):
             return Phase.SEARCH
@@ -179,7 +179,7 @@ class ClimbRefineCheck(Proposal):
         if left and self._exact is None:
             if self._answer is None:
                 return Phase.CHECK if phase is Phase.REFINE and self._check_is_due(state) else Phase.REFINE
-            if not (self._search.is_finished or self._search.is_exhausted):
+            if self._search.can_resume(state):
                 return Phase.SEARCH
         lacking = self.effective_size and weighed_size(self.weighable(state)) < self.effective_size
         return Phase.EXACT if lacking and state.remaining and not len(state.pending) else Phase.DONE
@@ -188,7 +188,7 @@ class ClimbRefineCheck(Proposal):
         while (phase := self._next_phase(state)) is not self._phase:
             if phase is Phase.CHECK and self._refine and not self._refine.is_deep:
                 self._refine.deepen(state)  # Better draws may show that the check would fail.
-                self._follow_leads(state)
+                self._take_up_overlooked(state)
                 continue
             self._phase = phase
             if phase is Phase.SEARCH and not self._search.is_active(state):
@@ -222,7 +222,7 @@ class ClimbRefineCheck(Proposal):
         self._answer = self._answer or Answer.drawn(self._refine, self._outcome, state)
         self._exact = Exact(self._answer.pool, self.effective_size, self._outcome, state)
 
-    def _follow_leads(self, state: RunState) -> None:
+    def _take_up_overlooked(self, state: RunState) -> None:
         assert self._refine is not None
         self._search.follow(self._refine.overlooked, state)
         if not self._search.is_active(state):
@@ -244,7 +244,7 @@ class ClimbRefineCheck(Proposal):
                 if verdict.answer_doubts(answer, self._outcome, state.target.names, tolerance)
                 else answer
             )
-        self._follow_leads(state)
+        self._take_up_overlooked(state)
 
     def _begin(self, state: RunState) -> None:
         """On meeting a history that it did not ask for, work out from the labels where that run stood."""

@@ -42,14 +42,14 @@ class Search:
 
     Attributes:
         inherited: Whether earlier work has found the modes, so that it stands for the search.
-        is_exhausted: Whether it has no start left to try, or no call.
     """
 
     def __init__(self, guess: Frame | None, effort: float, reserved: float, state: RunState) -> None:
         self._guess, self._effort, self._reserved = guess, effort, reserved
         self.terrain, self.noise, self._repeat = Terrain(guess, state), NoiseProbe(), Repeat()
         self._climbs, self._leads = Climbs(self.terrain), Leads(state)
-        self.inherited = self.is_exhausted = False
+        self.inherited = False
+        self._exhausted = -1.0  # The budget under which it could go no further.
         self._width = 1  # How many calls the run has out at once.
         self._share = _SEARCH_SHARE  # Of the budget, that the climbs may take.
         self._draws_wanted = self.terrain.draws_for(1)
@@ -86,6 +86,10 @@ class Search:
             return True
         busy = any(errand.is_out(state) for errand in self._errands) or self._draws_lacking > 0
         return busy and not self._is_out_of_calls(state)
+
+    def can_resume(self, state: RunState) -> bool:
+        """Whether it is unfinished, and has not yet tried to go on under this budget."""
+        return not self.is_finished and self._exhausted != Budget.of(state).total
 
     def is_waiting(self, state: RunState) -> bool:
         """Whether it has found a mode, and only waits for values that it has asked for."""
@@ -139,7 +143,8 @@ class Search:
         if not self._affords_climb(state):
             self._share = 1.0
         self.adapt(state)
-        self.is_exhausted = not self.is_active(state)
+        if not self.is_active(state):
+            self._exhausted = Budget.of(state).total
 
     def stop(self, state: RunState) -> None:
         """End the search now, with at least one mode."""

@@ -176,4 +176,8 @@ def stopped_early(doubts: Sequence[Doubt], accuracy: float) -> list[Doubt]:
     """The doubts of a run that ended with calls to spare, none of which is to raise the budget."""
     loose = accuracy > SETTINGS.tolerable_misfit
     remedy = f"Set `accuracy` below {SETTINGS.tolerable_misfit}." if loose else _EXACT
-    return [replace(d, remedy=remedy) if d.remedy.startswith(_MORE_CALLS) else d for d in doubts]
+    # A search stops a little short of the budget, which is still what it lacks.
+    futile = [d.remedy.startswith(_MORE_CALLS) and d.name != "search_cut_short" for d in doubts]
+    return [
+        replace(d, remedy=remedy) if is_futile else d for d, is_futile in zip(doubts, futile, strict=True)
+    ]
