@@ -17,6 +17,7 @@ _BLOCKS = 32  # Of neighbouring outputs that share a unit. Each costs four likel
 _NUDGE = 1e-3  # Of a block's size: far above rounding, and below most noise.
 _RESOLVED = 1e-8  # In log-likelihood: a smaller second difference may be rounding.
 _SLOPE_SHARE = 0.05  # Under Gaussian noise, the slope then counts only for residuals past ten sds.
+_ROUNDING = 1e-13  # Of a run's values.
 _NEGLIGIBLE = 2e-3  # In sds of the noise: a component that varies less moves no log-likelihood.
 
 
@@ -91,7 +92,9 @@ class Coding:
         if not tolerance and len(values) >= values.shape[1]:
             return replace(self, basis=torch.ones_like(self.offset).diag())
         rest = values - (values @ self.basis.T) @ self.basis
-        parts = Components.of(rest, 0 * self.offset)
+        # Components scales each row alike, so what rounding leaves of a spanned row must not count.
+        rest = rest * (rest.norm(dim=1) > _ROUNDING * values.norm(dim=1))[:, None]
+        parts = Components.of(rest - (rest @ self.basis.T) @ self.basis, 0 * self.offset)
         kept = (parts.scores.T * weights).norm(dim=1) > tolerance * math.sqrt(len(values))
         kept[0] |= not len(self.basis)
         new = parts.basis[kept]
