@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import torchis
 from tests.truths import Truth, doubts, sample
+from torchis.core.values import penalised
 
 BOX = [(-5, 5)] * 2
 
@@ -22,6 +24,18 @@ def test_a_penalty_is_an_edge_and_neither_a_slope_nor_noise(seed, penalty):
         return np.where(x[0] - 2 * x[1] < 0.7, bowl(x), penalty)
 
     Truth.on_grid(cut, BOX, n=701).check(sample(cut, BOX, seed=seed))
+
+
+def test_a_low_value_that_recurs_only_at_mirror_images_is_no_penalty():
+    def flagged(*points):
+        loop = torchis.AdaptiveLoop(
+            torchis.Target(bowl, [(-9, 9)] * 2), proposal=torchis.proposals.FromPrior()
+        )
+        loop.tell(points := np.array([[0.0, 0.1], *points]), bowl(points.T))
+        return penalised(loop.history).tolist()
+
+    assert flagged([3, 4], [-3, 4], [4, 3]) == [False] * 4
+    assert flagged([3, 4], [5, 0]) == [False, True, True]
 
 
 def test_a_penalty_above_the_true_values_is_an_edge_too():

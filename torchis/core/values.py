@@ -64,14 +64,20 @@ def penalised(history: History) -> Tensor:
     levels, index = values.unique(return_inverse=True)
     if len(levels) == len(values):
         return torch.zeros_like(history.fresh)
-    places = (
-        history.latent @ torch.arange(1, history.latent.shape[1] + 1, device=values.device).double().sqrt()
+
+    def spread(marks: Tensor) -> Tensor:
+        low, high = (
+            levels.scatter_reduce(0, index, marks, end, include_self=False) for end in ("amin", "amax")
+        )
+        return high - low
+
+    steps = torch.arange(1, history.latent.shape[1] + 1, device=values.device).double().sqrt()
+    sizes = (
+        history.points.abs().clamp_min(1e-300).log().sum(1)
+    )  # Mirror images share these, and their values.
+    plateau = (
+        (spread(history.latent @ steps) > _PLATEAU_WIDTH) & (spread(sizes) > _SAME_PLACE) & levels.isfinite()
     )
-    low, high = (
-        torch.zeros_like(levels).scatter_reduce(0, index, places, end, include_self=False)
-        for end in ("amin", "amax")
-    )
-    plateau = (high - low > _PLATEAU_WIDTH) & levels.isfinite()
     best = levels.where(levels.isfinite(), -torch.inf).max()
     deep = best - levels > full_depth(history.latent.shape[1])
     varied = (levels.isfinite() & ~plateau).any()
