@@ -90,8 +90,10 @@ def test_no_finite_value_ends_in_advice():
     assert "narrow the prior" in str(result)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_data_in_conflict_with_the_prior_end_in_a_doubt():
     result = torchis.sample(lambda x: -50 * (x[0] - 50) ** 2, [stats.halfnorm()], seed=0, progress=False)
+    assert len(result.history) < 200, result  # No call can help, and its points would repeat for ever.
     assert result.doubts[0].name == "beyond_prior"
 
 

@@ -69,7 +69,7 @@ def clusters(samples: WeightedSamples, scales: Scales) -> Tensor:
     tree = scipy.spatial.KDTree(points[rows])
     near = tree.query(points[rows], _NEIGHBOURS + 1)[1]
     links = scipy.sparse.csr_array(
-        (np.ones(near.size), near.ravel(), np.arange(len(rows) + 1) * near.shape[1])
+        (np.ones(near.size), near.ravel(), np.arange(len(rows) + 1) * near.shape[1]), shape=(len(rows),) * 2
     )
     count, found = scipy.sparse.csgraph.connected_components(links, directed=False)
     return labels if count == 1 else torch.as_tensor(found[tree.query(points)[1]]).to(labels)

@@ -89,7 +89,7 @@ class ClimbRefineCheck(Proposal):
         self.effective_size = (
             None if effective_size is None else check_count("effective_size", effective_size)
         )
-        self._phase, self._begun = Phase.SEARCH, False
+        self._phase, self._begun, self._is_beyond_prior = Phase.SEARCH, False, False
         self._refine: Refine | None = None
         self._check: Check | None = None
         self._exact: Exact | None = None
@@ -109,9 +109,7 @@ class ClimbRefineCheck(Proposal):
         self._search = Search(guess, self.search_effort, self._reserved, state)
 
     def check_budget(self, budget: int, state: RunState) -> None:
-        terrain = self._search.terrain
-        least = terrain.draws_for(1) + terrain.check_size + 2 * (state.dim + 1)
-        if budget < least:
+        if budget < (least := self._search.terrain.least_calls):
             raise ValueError(
                 f"A budget of {budget} is too small to start: {state.dim} parameter(s) need at least {least} "
                 f"calls, and the default is {200 * (state.dim + 2)}. Raise the budget."
@@ -127,6 +125,9 @@ class ClimbRefineCheck(Proposal):
 
     def adapt(self, state: RunState) -> None:
         self._begin(state)
+        if (history := state.history) and not history.fresh.all():
+            best = history.latent[history.log_density.argmax()]
+            self._is_beyond_prior = state.target.prior.out_of_reach(best)
         if self._phase is not Phase.DONE:
             self._stage().adapt(state)
         if self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
@@ -176,6 +177,8 @@ class ClimbRefineCheck(Proposal):
             return Phase.CHECK
         if phase is Phase.EXACT and self._exact and not self._exact.is_over(state):
             return Phase.EXACT
+        if self._is_beyond_prior:  # Its points would round to those that it has, so no call can help.
+            return Phase.DONE
         if left and self._exact is None:
             if self._answer is None:
                 return Phase.CHECK if phase is Phase.REFINE and self._check_is_due(state) else Phase.REFINE

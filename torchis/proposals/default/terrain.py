@@ -26,6 +26,10 @@ _LEAST_DRAWS = 18  # With fewer, a tenth of the prior too often has none, and a 
 _EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the rest.
 _DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
 _CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
+_SPARE_DRAWS = {
+    Climber.DENSITY: 12,
+    Climber.OUTPUTS: 5,
+}  # Beyond one an axis, in the least budget that is taken.
 _APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
 
 
@@ -71,6 +75,11 @@ class Terrain:
     def check_size(self) -> int:
         """How many fresh draws test an emulator."""
         return SETTINGS.least_check_size + int(_CHECKS_PER_AXIS[self.climber] * len(self.axes))
+
+    @property
+    def least_calls(self) -> int:
+        """The smallest budget that gives an answer, though its search will be cut short."""
+        return len(self.axes) + _SPARE_DRAWS[self.climber] + self.check_size + 2 * (len(self.shape) + 1)
 
     @property
     def blindness(self) -> float:
