@@ -248,6 +248,8 @@ def _relaxed(frame: Frame, latent: Tensor) -> Frame:
 
     There the posterior is near the prior, which is a Gaussian in that coordinate and a box in the flat one.
     """
+    if not frame.flat:
+        return frame
     covariance = torch.atleast_2d(frame.offsets(latent).T.cov())
     free = (torch.linalg.inv_ex(covariance).inverse.diagonal().rsqrt() > _PLATEAU_SD).tolist()
     if (flat := tuple(axis for axis in frame.flat if not free[axis] or axis in frame.periodic)) == frame.flat:
