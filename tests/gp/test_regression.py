@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchis.core.random import Random
-from torchis.gp.kernels import DriftingQuadratic, NearlyLinear
+from torchis.gp.kernels import DriftingQuadratic
 from torchis.gp.regression import ExactRegression
 
 AGAINST_DENSE_ALGEBRA = """
@@ -95,14 +95,35 @@ def test_the_default_kernel_is_a_covariance():
     assert torch.linalg.eigvalsh(gram).min() > 0
 
 
-@pytest.mark.parametrize("count", [2, 9], ids=["fewer points than columns", "more"])
-def test_the_kernel_of_outputs_is_linearised_as_autograd_does(count):
-    random, kernel = Random(0), NearlyLinear(3).requires_grad_(False)
-    inputs, nodes, coefficients = random.normal(count, 3), random.normal(12, 3), random.normal(12, 5)
+def conditioned(inputs, targets, noise=0.01):
+    model = ExactRegression(gpytorch.kernels.MaternKernel(), gpytorch.means.ZeroMean())
+    model.condition(inputs, targets, torch.full_like(targets, noise))
+    return model
 
-    def values(x):
-        return kernel.forward(x, nodes) @ coefficients
 
-    with torch.enable_grad():
-        jacobians = torch.autograd.functional.jacobian(lambda x: values(x).sum(0), inputs).movedim(1, 0)
-    torch.testing.assert_close(kernel.linearised(inputs, nodes, coefficients), (values(inputs), jacobians))
+def check_alike(model, expected):
+    ours, theirs = (each(Random(1).normal(8, 2)) for each in (model, expected))
+    torch.testing.assert_close((ours.mean, ours.covariance_matrix), (theirs.mean, theirs.covariance_matrix))
+    torch.testing.assert_close(model.train_inputs, expected.train_inputs)
+    torch.testing.assert_close(model.train_targets, expected.train_targets)
+
+
+def test_new_training_data_take_the_place_of_the_old():
+    inputs = Random(0).normal(20, 2)
+    model = conditioned(inputs[:12], inputs[:12, 0])
+    model.set_train_data(targets=inputs[:12, 1])
+    check_alike(model, conditioned(inputs[:12], inputs[:12, 1]))
+    with pytest.raises(RuntimeError, match="strict=False"):
+        model.set_train_data(inputs, inputs[:, 0])
+    for rows in slice(None), slice(5):
+        model.set_train_data((inputs[rows],), inputs[rows, 0], strict=False)
+        check_alike(model, conditioned(inputs[rows], inputs[rows, 0]))
+
+
+def test_a_fantasy_has_seen_more_and_leaves_its_model_alone():
+    inputs = Random(0).normal(20, 2)
+    model = conditioned(inputs[:12], (targets := inputs.sin().sum(1))[:12])
+    check_alike(model.get_fantasy_model(inputs[12:], targets[12:]), conditioned(inputs, targets))
+    check_alike(model, conditioned(inputs[:12], targets[:12]))
+    with pytest.raises(NotImplementedError, match="one fantasy at a time"):
+        model.get_fantasy_model(inputs[12:], targets[12:].expand(3, -1))

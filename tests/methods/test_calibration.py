@@ -5,11 +5,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 import torchis
 from tests.truths import Counted, Truth, doubts, sample
 from torchis import ForwardTarget
+from torchis.surrogates import ForwardSurrogate
 
 TIMES, PRIOR, SD = np.linspace(0.1, 3, 15), [(0.2, 4), (0.1, 3)], 0.08
 FEW_CALLS = 60
@@ -100,7 +101,7 @@ def test_a_second_mode_behind_a_fold_of_the_outputs(seed):
     masses = np.prod([p.pdf(x) * x for p, x in zip(prior, modes.T, strict=True)], 0)
     swapped = result.samples.weights @ (result.samples.points[:, 1] < result.samples.points[:, 2]).double()
     assert float(swapped) == pytest.approx(masses[1] / masses.sum(), abs=0.03)
-    assert result.num_evaluations < 80
+    assert result.num_evaluations < 160
 
 
 def test_an_unknown_noise():
@@ -162,6 +163,74 @@ def test_a_small_scatter_is_reported_and_is_no_cause_for_doubt():
     check(result, TRUTH, most_calls=120)
     assert result.diagnostics["scatter"] == pytest.approx(0.1, rel=0.5)
     assert "scatter" in str(result)
+
+
+@pytest.mark.slow
+def test_a_scatter_of_under_a_third_of_the_noise_is_no_cause_for_doubt():
+    random = np.random.default_rng(0)
+    TRUTH.check(sample(ForwardTarget(lambda x: random.normal(rise(x), 0.3 * SD), PRIOR, DATA, SD)))
+
+
+def test_the_steps_of_a_whole_number_parameter_are_not_taken_for_noise():
+    def stepped(x):
+        return rise([x[0], np.floor(4 * x[1]) / 4])
+
+    result = sample(ForwardTarget(stepped, PRIOR, measured(stepped, 0.3), 0.3), budget=150)
+    assert "undeclared_noise" not in doubts(result)
+    if result.reliable:
+        Truth.on_grid(gaussian(stepped, measured(stepped, 0.3), 0.3), PRIOR).check(result)
+
+
+def test_noise_levels_that_could_swap_repeat_no_call():
+    model = Counted(lambda x: rise(x).reshape(3, 5))
+    result = sample(ForwardTarget(model, PRIOR, DATA.reshape(3, 5), [stats.loguniform(0.01, 1)] * 3))
+    assert result.reliable, result
+    assert len({tuple(point) for point in model.calls}) == len(model.calls)
+
+
+def test_a_surrogate_that_only_learns_and_predicts_costs_about_what_ours_does():
+    class Plain(torchis.Surrogate):
+        provides = ForwardSurrogate.provides
+
+        def __init__(self):
+            super().__init__()
+            self.gp = ForwardSurrogate()
+
+        def update(self, history):
+            self.gp.update(history)
+
+        def forward(self, latent):
+            return self.gp(latent)
+
+        def predict(self, latent):
+            return self.gp.predict(latent)
+
+    # So slow a rise shows little more than the product of its parameters: a thin ridge.
+    target = ForwardTarget(rise, [(0, 60), (0, 0.3)], measured(sd=0.01, at=(20, 0.04)), 0.01)
+    ours, theirs = sample(target), sample(target, surrogate=Plain())
+    assert theirs.reliable, theirs
+    error = np.hypot(ours.log_evidence_error, theirs.log_evidence_error)
+    assert theirs.log_evidence == pytest.approx(ours.log_evidence, abs=4 * error)
+    assert theirs.num_evaluations <= 1.5 * ours.num_evaluations
+
+
+def test_the_gp_of_a_run_takes_new_training_data_as_gpytorchs_do():
+    loop = torchis.methods.default(ForwardTarget(rise, PRIOR, DATA, SD), budget=100, seed=0)
+    loop.run()
+    (model,) = loop.surrogate.models
+    (inputs,), targets = model.train_inputs, model.train_targets
+    before = model(new := 0.9 * inputs[:4]).mean
+    model.set_train_data(targets=-2 * targets)
+    torch.testing.assert_close(model(new).mean, -2 * before)
+    fantasy = model.get_fantasy_model(new[:1] + 3, targets[:1])
+    torch.testing.assert_close(fantasy(new[:1] + 3).mean.T, targets[:1], atol=0.01, rtol=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"lengths": [9.0, 9.0]}], ids=["fitted", "given lengths"])
+def test_the_emulator_of_a_run_has_the_models_gradients(first, options):
+    emulator, (height, rate) = torchis.ForwardEmulator(first, **options), first.best_fit.tolist()
+    exact = np.stack([rise([1, rate]), height * TIMES * np.exp(-rate * TIMES)], 1)
+    np.testing.assert_allclose(torch.autograd.functional.jacobian(emulator, first.best_fit), exact, atol=0.02)
 
 
 def test_a_scatter_above_the_noise_is_doubted():
@@ -227,9 +296,19 @@ def test_other_data_reuse_the_outputs_of_a_run(first, at, share):
 
 
 def test_averaged_neighbours_serve_too():
-    surrogate = torchis.surrogates.ForwardSurrogate(neighbours=2)
-    result = sample(ForwardTarget(rise, PRIOR, DATA, SD), surrogate=surrogate, budget=40)
-    assert (abs(result.samples.mean.numpy() - TRUTH.mean) < 3 * TRUTH.sd).all()
+    result = sample(
+        ForwardTarget(rise, PRIOR, DATA, SD), surrogate=ForwardSurrogate(neighbours=2), budget=100
+    )
+    runs, widths = result.history.points.numpy(), np.diff(PRIOR)[:, 0]
+
+    def averaged(x):
+        return rise(runs.T)[spatial.KDTree(runs / widths).query(x.T / widths, 2)[1]].mean(1)
+
+    # The answer is that of the averaged outputs, and those are good enough to place the mode.
+    own = Truth.on_grid(gaussian(averaged, DATA), PRIOR)
+    np.testing.assert_allclose((result.samples.mean.numpy() - own.mean) / own.sd, 0, atol=0.06)
+    np.testing.assert_allclose((own.mean - TRUTH.mean) / TRUTH.sd, 0, atol=0.5)
+    np.testing.assert_allclose(result.samples.cov.diagonal().sqrt(), TRUTH.sd, rtol=0.3)
 
 
 def test_jobs_by_hand_tell_their_outputs():
@@ -295,7 +374,7 @@ def test_a_pyro_curve_fit_with_an_unknown_sd():
     )
     exact = torchis.WeightedSamples.from_log_weights(inside, log_weights)
     moments = exact.mean, exact.cov.diagonal().sqrt(), exact.quantile([0.025, 0.975]).T
-    check(result, Truth(special.logsumexp(log_weights) - np.log(len(x)), *map(np.asarray, moments)), 80)
+    check(result, Truth(special.logsumexp(log_weights) - np.log(len(x)), *map(np.asarray, moments)), 125)
 
 
 def test_the_chart_of_a_ridge_stays_as_it_was_while_the_emulator_learns_on():

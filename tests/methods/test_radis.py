@@ -6,13 +6,14 @@ import scipy
 import torch
 
 import torchis
+from torchis.core import neighbours
 from torchis.core.history import History, Stage
 from torchis.core.mixture import log_stage_mixture
 from torchis.core.random import Random
 from torchis.methods import radis
 from torchis.proposals import AMIS, LAIS, PMC, FixedMixture
 from torchis.proposals.deep.inner import StandardNormal
-from torchis.surrogates import NearestNeighbours, Parsimonious, search
+from torchis.surrogates import NearestNeighbours, Parsimonious
 from torchis.surrogates.cube_gp import CubeGP
 from torchis.weights import MixtureWeights
 
@@ -95,8 +96,10 @@ def test_the_weights_are_equation_11(k):
 
 def test_the_weights_compare_each_point_with_each_node_once(monkeypatch):
     drawn, pairs = radis(normal(), inner_size=200, seed=0).run(310).history.weighable, []
-    nearest = search._nearest
-    monkeypatch.setattr(search, "_nearest", lambda p, n, k: pairs.append(len(p) * len(n)) or nearest(p, n, k))
+    nearest = neighbours._nearest
+    monkeypatch.setattr(
+        neighbours, "_nearest", lambda p, n, k: pairs.append(len(p) * len(n)) or nearest(p, n, k)
+    )
     log_stage_mixture(drawn)
     assert sum(pairs) == len(drawn) * 300
 

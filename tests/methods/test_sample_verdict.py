@@ -112,13 +112,23 @@ def test_both_labellings_of_a_pyro_mixture_are_found():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_radis_is_not_sure_of_a_posterior_whose_tail_it_has_cut(seed):
-    times = np.linspace(0.1, 1.5, 10)
+def test_radis_is_sure_of_a_compact_posterior_and_not_of_one_whose_tail_it_has_cut(seed):
+    def fitted(last_time):
+        times = np.linspace(0.1, last_time, 10)
 
-    def saturation(x):
-        return np.multiply.outer(x[0], times) / np.add.outer(x[1], times)
+        def saturation(x):
+            return np.multiply.outer(x[0], times) / np.add.outer(x[1], times)
 
-    prior, data = [(0, 60), (0.1, 30)], np.random.default_rng(1).normal(saturation([6, 2.5]), 0.12)
-    truth = Truth.on_grid(lambda x: stats.norm.logpdf(data, saturation(x), 0.12).sum(1), prior, n=800)
-    result = torchis.methods.radis(torchis.ForwardTarget(saturation, prior, data, 0.12), seed=seed).run(80)
+        prior, data = [(0, 60), (0.1, 30)], np.random.default_rng(1).normal(saturation([6, 2.5]), 0.12)
+        truth = Truth.on_grid(lambda x: stats.norm.logpdf(data, saturation(x), 0.12).sum(1), prior, n=800)
+        loop = torchis.methods.radis(torchis.ForwardTarget(saturation, prior, data, 0.12), seed=seed)
+        return loop, truth
+
+    loop, truth = fitted(1.5)
+    result = loop.run(80)
     assert not result.reliable or result.samples.cov[0, 0].sqrt() > 0.75 * truth.sd[0]
+    loop, truth = fitted(10)
+    result = loop.run(200)
+    assert result.reliable, result
+    assert result.log_evidence == pytest.approx(truth.log_evidence, abs=4 * result.log_evidence_error)
+    np.testing.assert_allclose(result.samples.cov.diagonal().sqrt(), truth.sd, rtol=0.25)

@@ -110,8 +110,10 @@ def test_a_users_kernel_and_mean_serve():
 
 
 def test_a_poor_kernel_leaves_no_doubt_while_calls_are_left():
-    result = sample(banana, [(-6, 6), (-20, 4)], surrogate=GaussianProcess(matern()), budget=200)
-    assert result.reliable or result.num_evaluations > 190, result
+    prior = [(-6, 6), (-20, 4)]
+    result = sample(banana, prior, surrogate=GaussianProcess(matern()), budget=400)
+    assert result.reliable or result.num_evaluations > 390, result
+    Truth.on_grid(banana, prior).check(result, reliable=False)
 
 
 def test_a_kernel_of_the_wrong_width_is_refused_at_once():
@@ -163,9 +165,9 @@ def test_the_weight_solver_has_a_say_in_the_verdict(solver, doubt):
 
 
 def test_an_unfinished_run_is_unchecked():
-    loop = torchis.methods.default(TARGET, budget=100, seed=0)
+    loop = torchis.methods.default(torchis.Target(banana, BOX), budget=100, seed=0)
     points = loop.ask()
-    loop.tell(points, bowl(points.T))
+    loop.tell(points, banana(points.T))
     assert {"unchecked", "search_cut_short"} <= set(doubts(loop.result()))
 
 

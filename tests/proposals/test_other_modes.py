@@ -1,4 +1,4 @@
-"""Modes that the first search overlooks: mirror images, and those that high points hint at."""
+"""Modes that the first search overlooks: mirror images, and narrow neighbours."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,7 @@ import torch
 from scipy import stats
 
 import torchis
-from torchis.climbing.base import Hint, Mode
-from torchis.core.frame import Frame
-from torchis.proposals.default.modes import count_separate
-from torchis.proposals.default.symmetries import likely_symmetries
-from torchis.proposals.default.tally import Tally
+from torchis.search.symmetries import likely_symmetries
 
 
 def images(prior, point):
@@ -26,14 +22,6 @@ def test_labels_swap_along_with_their_weight():
 def test_only_a_range_that_spans_zero_changes_sign():
     assert images([(-3, 4), (0, 5)], [1, 2]) == [[-1, 2]]
     assert images([(1, 4), (0, 5)], [2, 2]) == []
-
-
-def test_a_chain_of_overlapping_modes_is_one_group():
-    def frames(*places):
-        return [Frame(torch.tensor([place, 0.0]), torch.eye(2)) for place in places]
-
-    assert count_separate(frames(0, 10)) == 2
-    assert count_separate(frames(0, 10, 5)) == 1
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -57,21 +45,6 @@ def test_a_narrow_neighbour_is_found_in_a_prior_too_wide_for_any_scattered_point
 
     result = torchis.sample(log_likelihood, [(-200, 300)] * 2, search_effort=2, seed=0, progress=False)
     assert result.log_evidence == pytest.approx(-2 * np.log(500), abs=0.05)
-
-
-@pytest.mark.parametrize(
-    ("heights", "settled"),
-    [([0, 0, -1, -1], True), ([0, -30, -30, -32, -32], True), ([0, 0, -1, -1, -8, -8], False)],
-    ids=["stretches of a ridge", "one peak stands out", "bumps on a floor"],
-)
-def test_an_incomplete_search_of_rugged_ground_stands_only_if_its_best_peak_does(heights, settled):
-    tally = Tally()
-    for height in heights:
-        centre = torch.tensor([20.0 * height, 0.0])
-        tally.begin(centre)
-        tally.end(Mode(Frame(centre, torch.eye(2)), height), calls=20)
-    tally.weigh(Hint(rugged=True, row=0, returns=10), effort=1, guessed=False)
-    assert tally.settled == settled
 
 
 @pytest.mark.slow

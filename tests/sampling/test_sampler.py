@@ -28,7 +28,7 @@ def drawn(log_density, sampler, seed):
     """The final pool for a normalised density, whose evidence has been checked."""
     sampler, pool = sampler.settle(log_density, 2000, random := Random(seed))
     pool = sampler.converge(log_density, WANTED, random, pool)[1]
-    assert pool.ess > WANTED / 2
+    assert pool.ess > 0.97 * WANTED  # Thinning out the lightest draws costs a little.
     assert pool.log_evidence == pytest.approx(0, abs=4 * pool.error)
     return pool
 
@@ -100,10 +100,41 @@ def test_a_thin_arm_that_leaves_the_end_of_a_ridge_is_found(seed):
     check_mass(pool, pool.latent[:, 1] < -3.5, 0.05 * stats.norm.cdf(-0.5))
 
 
+@each_seed
+def test_a_plateau_and_the_long_arm_that_leaves_it_get_their_mass(seed):
+    def with_arm(x):
+        plateau = (4 * x + 4).sigmoid() - (4 * x - 4).sigmoid()  # Its integral is two along each axis.
+        arm = normal(x[:, 0] - 0.8, 0.05) + normal(x[:, 1] - 3, 2.0)
+        return ((plateau / 2).log().sum(1) + math.log(0.9)).logaddexp(arm + math.log(0.1))
+
+    pool = drawn(with_arm, Sampler.around([frame([0, 0], [0.7, 0.7])]), seed)
+    check_mass(pool, pool.latent[:, 1] > 4, 0.1 * stats.norm.sf(0.5))
+
+
+def test_the_triangular_map_follows_a_corner_that_no_quadratic_could():
+    z = Random(0).normal(3000, 2)
+    latent = torch.stack([z[:, 0], 2 * z[:, 0].abs() + 0.1 * z[:, 1]], 1)
+    chart = Triangular.fitted(frame([0, 0], [1, 1]), latent[:2000], 2000)
+    local, log_jacobian = chart.locate(latent[2000:])
+    exact = normal(z[2000:]).sum(1) - math.log(0.1)
+    # The best quadratic leaves residuals of about 0.4, and so loses over one a draw.
+    assert float((exact - normal(local).sum(1) - log_jacobian).mean()) == pytest.approx(0, abs=0.3)
+
+
+def test_the_triangular_map_knows_its_jacobian_along_flat_axes():
+    z = Random(0).normal(1000, 2)
+    latent = torch.stack([0.5 * z[:, 0], 0.2 * z[:, 0] ** 2 + 0.1 * z[:, 1]], 1)
+    chart = Triangular.fitted(frame([0.1, 0.2], [0.5, 0.1], flat=(0, 1)), latent, 1000)
+    local, log_jacobian = chart.locate(some := latent[:5])
+    slopes = torch.autograd.functional.jacobian(lambda x: chart.local(x).sum(0), some).movedim(1, 0)
+    torch.testing.assert_close(slopes.slogdet().logabsdet, log_jacobian)
+    torch.testing.assert_close(chart.place(local), (some, log_jacobian))
+
+
 def test_the_triangular_map_standardises_a_bent_funnel_and_knows_its_jacobian():
     z = Random(0).normal(3000, 3)
     latent = torch.stack([z[:, 1] * z[:, 0].exp(), z[:, 0], z[:, 0] ** 2 + 0.01 * z[:, 2]], 1)
-    chart = Triangular.fitted(frame([0] * 3, [1] * 3), latent)
+    chart = Triangular.fitted(frame([0] * 3, [1] * 3), latent, len(latent))
     local, log_jacobian = chart.locate(latent)
     exact = normal(z).sum(1) - z[:, 0] - math.log(0.01)
     assert float((exact - normal(local).sum(1) - log_jacobian).mean()) == pytest.approx(0, abs=0.1)
