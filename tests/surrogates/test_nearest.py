@@ -7,10 +7,10 @@ import torch
 
 import torchis
 from torchis.core.history import History
+from torchis.core.neighbours import Neighbours, find_rows
 from torchis.core.random import Random
 from torchis.core.tensors import log_standard_normal
 from torchis.surrogates import NearestNeighbours, Parsimonious
-from torchis.core.neighbours import Neighbours, find_rows
 
 RULES = ["A1", "A2", "A3", "threshold", "resample_density", "resample_error", "resample_weighted_error"]
 

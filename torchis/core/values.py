@@ -72,12 +72,9 @@ def penalised(history: History) -> Tensor:
         return high - low
 
     steps = torch.arange(1, history.latent.shape[1] + 1, device=values.device).double().sqrt()
-    sizes = (
-        history.points.abs().clamp_min(1e-300).log().sum(1)
-    )  # Mirror images share these, and their values.
-    plateau = (
-        (spread(history.latent @ steps) > _PLATEAU_WIDTH) & (spread(sizes) > _SAME_PLACE) & levels.isfinite()
-    )
+    # Mirror images of one point share its value, and also the product of its parameters' sizes.
+    unlike = spread(history.points.abs().clamp_min(1e-300).log().sum(1)) > _SAME_PLACE
+    plateau = (spread(history.latent @ steps) > _PLATEAU_WIDTH) & unlike & levels.isfinite()
     best = levels.where(levels.isfinite(), -torch.inf).max()
     deep = best - levels > full_depth(history.latent.shape[1])
     varied = (levels.isfinite() & ~plateau).any()

@@ -26,10 +26,7 @@ _LEAST_DRAWS = 18  # With fewer, a tenth of the prior too often has none, and a 
 _EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the rest.
 _DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
 _CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
-_SPARE_DRAWS = {
-    Climber.DENSITY: 12,
-    Climber.OUTPUTS: 5,
-}  # Beyond one an axis, in the least budget that is taken.
+_SPARE_DRAWS = {Climber.DENSITY: 12, Climber.OUTPUTS: 5}  # Beyond one an axis, in the least budget.
 _APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
 
 
