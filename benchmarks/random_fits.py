@@ -1,4 +1,4 @@
-"""Random fits with wide priors, whose answers come from quadrature: how often is `sample` reliable, and wrong?
+"""Random fits with wide priors and answers by quadrature: how often is `sample` reliable, and wrong?
 
 Each model is an amplitude times a curve of one or two more parameters, so the amplitude is integrated in
 closed form and the rest on a grid that is refined where the mass is.

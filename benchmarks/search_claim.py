@@ -1,4 +1,4 @@
-"""Does the summary's `search` line hold? A second mode is planted in a box that fills a known share of the prior."""
+"""Does the `search` line hold? A second mode is planted in a box that fills a known share of the prior."""
 
 import argparse
 
