@@ -3,37 +3,19 @@
 import pytest
 import torch
 
-from torchis.core.frame import Frame, aligned_root
 from torchis.core.random import Random
-from torchis.gp.bend import Bend, BentChart
+from torchis.gp.bend import Bend
 from torchis.gp.kernels import Bowl, DriftingQuadratic
 from torchis.gp.mode_regression import ModeRegression
 
 AXES = torch.tensor([[1.0, 0.0], [0.6, 0.8]], dtype=torch.float64)
 
 
-@pytest.mark.parametrize("rates", [(0.0, 0.0), (0.4, -0.9)])
-def test_a_bend_inverts_and_knows_its_jacobian_on_both_sides_of_its_pole(rates):
-    bend, inputs = Bend.of(AXES, AXES.new_tensor(rates)), 3 * Random(0).normal(20, 2)
-    torch.testing.assert_close(bend.inverse(bend(inputs)), inputs)
-    with torch.enable_grad():
-        jacobians = torch.autograd.functional.jacobian(lambda x: bend(x).sum(0), inputs).movedim(1, 0)
-    torch.testing.assert_close(bend.log_jacobian(inputs), torch.linalg.slogdet(jacobians).logabsdet)
-
-
-def test_a_chart_makes_an_exponential_ridge_standard():
-    x, across = Random(0).normal(2, 2000)
-    points = torch.stack([x, (0.3 * x + 0.01 * across).expm1()], 1)
-    frame = Frame(0 * points[0], aligned_root(points.T.cov()))
-    chart = BentChart.fitted(frame, Bend.of(frame.root, points.new_tensor([0, 1])), frame.local(points))
-    assert chart.gain > 1.5  # The straight frame is six times as thick as the ridge.
-
-    local, log_jacobian = chart.locate(points)
-    assert local.pow(4).mean() == pytest.approx(3, abs=0.5)
-    torch.testing.assert_close(chart.place(local), (points, log_jacobian))
-    with torch.enable_grad():
-        jacobian = torch.autograd.functional.jacobian(lambda p: chart.local(p[None])[0], points[0])
-    torch.testing.assert_close(log_jacobian[0], torch.linalg.slogdet(jacobian).logabsdet)
+def test_a_bend_is_a_log_near_its_origin_and_goes_on_past_its_pole():
+    bend, inputs = Bend.of(AXES, AXES.new_tensor([0.4, -0.9])), 0.2 * Random(0).normal(20, 2)
+    logs = (bend.rates * (inputs @ AXES.T)).log1p() / bend.rates
+    torch.testing.assert_close(bend(inputs), logs, atol=0.005, rtol=0)
+    assert bend(30 * inputs).isfinite().all()
 
 
 def fitted(drops):

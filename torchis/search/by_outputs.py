@@ -31,7 +31,7 @@ _POWER = 0.5  # Of the posterior's own shape: the whole of it would be too thin 
 _ELONGATION = 4.0  # ...and so would a greater stretch along any axis, either way.
 _EDGE_STEPS = 8  # Of Newton's method.
 _EDGE_SD = 10.0  # Of a logit's slope, for each radius. It is steep, since the labels are exact.
-_EDGE_WEIGHT = 30.0  # So that a step keeps well clear of the edge, unless much is to gain there.
+_EDGE_WEIGHT = 100.0  # So that a step keeps well clear of the edge, unless much is to gain there.
 _ASCENT_STEPS = 32  # Over d, on the model, for each call: their cost grows as d².
 
 

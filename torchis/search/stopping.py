@@ -111,13 +111,14 @@ class Ends:
         """With a basin that has proved to be apart from the others, whatever their boxes say."""
         return replace(self, basins=(*self.basins, basin))
 
-    def starts_wanted(self, blindness: float, fits_badly: bool, effort: float) -> int:
+    def starts_wanted(self, blindness: float, fits_badly: bool, effort: float, slack: float = 1.0) -> int:
         """How many starts in all bring the unseen heavy share within bounds, should they find nothing new.
 
         A mode is missed only if the survey fails to show it too, which it does with chance `blindness`.
+        The `slack` is a factor on the share that is tolerated.
         """
         blindness = max(blindness, 1 - 1 / effort)
-        heavy, odds = self.heavy(_HEAVY), blindness * effort / _TOLERATED_SHARE
+        heavy, odds = self.heavy(_HEAVY), blindness * effort / (slack * _TOLERATED_SHARE)
         by_basins = 0.5 + math.sqrt(
             0.25
             + odds

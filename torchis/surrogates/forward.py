@@ -145,8 +145,6 @@ class ForwardSurrogate(Surrogate):
         return self(latent)
 
     def ridge(self, mode: int) -> Chart | None:
-        if not self._by_outputs:
-            return self._fallback.ridge(mode)
         return self._modes[mode].ridge if self._mode_modules else None
 
     def review(self, estimate: Estimate) -> Estimate:

@@ -10,7 +10,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis.core.frame import Chart, Frame, nearest_frame
+from torchis.core.frame import Frame, nearest_frame
 from torchis.core.history import History
 from torchis.core.orderings import Orderings
 from torchis.core.prediction import Prediction
@@ -108,9 +108,6 @@ class GaussianProcess(Surrogate):
 
     def cautious(self, latent: Tensor) -> Tensor:
         return self(latent)  # Each mode's model has lowered its doubtful values already.
-
-    def ridge(self, mode: int) -> Chart | None:
-        return self._modes[mode].ridge()
 
     def predict(self, latent: Tensor) -> Prediction:
         if not self._mode_modules:

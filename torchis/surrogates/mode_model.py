@@ -10,8 +10,7 @@ from torchis.core.frame import Frame
 from torchis.core.history import History
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import log_standard_normal
-from torchis.core.values import bulk_depth, full_depth, full_radius, possible
-from torchis.gp.bend import BentChart
+from torchis.core.values import full_depth, full_radius, possible
 from torchis.gp.edge import edge_covariance, fit_edge, log_chance_possible
 from torchis.gp.mode_regression import ModeRegression
 from torchis.parts import Part
@@ -21,7 +20,6 @@ _HIGHEST = 5  # How far above the best value seen the emulator may go.
 _HIGHEST_LIKELIHOOD = 3  # The same for the likelihood, which binds far out in the prior.
 _STEEPEST = 10  # The warp's slope in a variance: past it a value is too deep for its doubt to matter.
 _OWN_REACH, _DEEP_REACH = 10, 4  # In full radii: how far out any point, and a deep one, can be of this mode.
-_POINTS_PER_SHAPE = 2  # Times d + 1: given points near a mode's top that show it was climbed.
 _MODE_FIT_STEPS = (30, 20)  # Of L-BFGS: at first, and then from the last fit.
 
 
@@ -111,15 +109,6 @@ class ModeModel(Part):
             return columns + edge_covariance(local, edge_sd, index) if len(self.nodes) else columns
 
         return log_density, slope.square() * variance + edge_sd.square(), covariance
-
-    def ridge(self) -> BentChart | None:
-        """A chart from the bends that the GP has learned, if they straighten its high points."""
-        regression, dim = self.regression, len(self.centre)
-        high = regression.inputs[regression.targets > -bulk_depth(dim)]
-        if dim == 1 or len(high) < _POINTS_PER_SHAPE * (dim + 1):
-            return None
-        chart = BentChart.fitted(self.frame, regression.bend, high)
-        return chart if chart.gain > SETTINGS.least_map_gain else None
 
     def _log_density(
         self, latent: Tensor, local: Tensor, mean: Tensor, variance: Tensor

@@ -16,8 +16,11 @@ from torchis.search.stopping import Basin, Ends
 
 _LEAST_GAIN = 0.6  # Times 1 + d / 5: about that of one sd, since refining does the rest...
 _TRAILING_GAIN = 0.01  # ...or this share of what a climb lacks of the top, which it would never make up.
-_VALLEY_CALLS = 3  # Times d + 1: after so many, a climb has reached the floor of its own valley.
-_VALLEY_DEPTH = 5  # In bulk depths. A higher climb may be crossing a broad mode to a better one.
+_SHORT_LINE = 0.25  # Times √d in the prior's sds: along so short a line, a test of a valley is sound.
+_VALLEY_CALLS = (
+    3  # Times d + 1: after so many, a climb has found its own valley, and a long line is tried too...
+)
+_VALLEY_DEPTH = 5  # ...if it is so many bulks down. A higher climb may be crossing to a better mode.
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +123,7 @@ class Climbs:
         least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
         for climb, rows in zip(advanced(climbs, ground, own, usable, tolerances), own, strict=True):
-            foreseen, deep = (
-                self.ends.foresee(climb),
-                climb.height < self.ends.top - _VALLEY_DEPTH * bulk_depth(dim),
-            )
-            due = climb.has_ended or (deep and climb.calls >= climb.tested + _VALLEY_CALLS * (dim + 1))
-            if not foreseen and due and (goal := self._goal(climb, ~rows)) is not None:
+            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, ~rows)) is not None:
                 self.valleys.test(replace(climb, tested=climb.calls), goal)
             else:
                 self._settle(climb, foreseen)
@@ -137,13 +135,18 @@ class Climbs:
             self._running.append(climb)
 
     def _goal(self, climb: Climb, others: Tensor) -> Tensor | None:
-        """For a test of a valley: the nearest of the `others` that is level with the top, and no lower."""
+        """Where a test of a valley is due: the nearest of the `others` that is about as high as the top."""
         if self._terrain.climber is Climber.OUTPUTS or not self.ends.basins:
             return None
-        ground, centre = self._terrain.ground, climb.region.centre
-        high = others & (ground.heights > max(self.ends.top - bulk_depth(len(centre)), climb.height - 1))
-        gaps = self._terrain.space.offsets(ground.latent, centre).norm(dim=1)
-        return ground.latent[gaps.where(high, torch.inf).argmin()] if high.any() else None
+        ground, centre, top = self._terrain.ground, climb.region.centre, self.ends.top
+        bulk, since = bulk_depth(len(centre)), (climb.calls - climb.tested) / (len(centre) + 1)
+        high = others & (ground.heights > max(top - bulk, climb.height - 1))
+        gap, row = (
+            self._terrain.space.offsets(ground.latent, centre).norm(dim=1).where(high, torch.inf).min(0)
+        )
+        near = since >= 1 and gap < _SHORT_LINE * len(centre) ** 0.5
+        deep = since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
+        return ground.latent[row] if (climb.has_ended or near or deep) and gap.isfinite() else None
 
 
 def _basin(climb: Climb) -> Basin:

@@ -65,18 +65,22 @@ class Leads:
                     )
                     ends = Ends(ends.axes, (*ends.basins, Basin(image, -math.inf)))
 
-    def promising(self, heights: Tensor, draws: Tensor, state: RunState) -> list[tuple[int, Tensor | None]]:
+    def promising(
+        self, heights: Tensor, draws: Tensor, blind: float, state: RunState
+    ) -> list[tuple[int, Tensor | None]]:
         """The rows of the leads that are worth a climb, with first radii where those are known.
 
-        A peak of the survey is, if it beats every one of the random `draws`.
+        A peak of the survey is, if it beats the higher half of the random `draws`, or all of them where the
+        survey is `blind`.
         """
         leads, self._asked, found = self._asked, [], []
         if not leads:
             return []
         rows = find_rows(torch.stack([lead.latent for lead in leads]), state.history.latent)
-        best_draw = float(heights.where(draws, -torch.inf).max())
+        rivals = heights[draws].clamp_min(-1e300) if draws.any() else heights.clamp_min(-1e300)
+        bar = float(rivals.quantile((1 + blind) / 2, interpolation="higher"))
         for lead, row, height in zip(leads, rows.tolist(), heights[rows].tolist(), strict=True):
-            if row >= 0 and height > (best_draw if lead.bar is None else lead.bar):
+            if row >= 0 and height > (bar if lead.bar is None else lead.bar):
                 found.append((row, None if lead.sds is None else lead.sds * math.sqrt(state.dim)))
                 self._symmetries += [lead.symmetry] if lead.symmetry else []
         return sorted(found, key=lambda lead: -float(heights[lead[0]]))

@@ -36,7 +36,7 @@ def of_answer(
         doubts.insert(0, verdict.rough(ripples))
         error = math.hypot(error, ripples**2 / 2)  # What they add to the log of the mean likelihood.
     doubts += verdict.answer_doubts(answer, outcome, state.target.names, tolerance)
-    if not search.is_finished or (outcome is not None and outcome.misfit > _LOST):
+    if not search.is_enough or (outcome is not None and outcome.misfit > _LOST):
         error = math.inf  # Nothing bounds the mass that the emulator has not seen.
     estimate = replace(
         weighed,

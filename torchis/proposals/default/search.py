@@ -12,7 +12,7 @@ from torchis.core.history import GIVEN, Batch
 from torchis.core.neighbours import find_rows
 from torchis.core.settings import SETTINGS
 from torchis.core.values import heights, is_flat
-from torchis.parts import RunState
+from torchis.parts import Climber, RunState
 from torchis.proposals.default.climbs import Climbs, Start
 from torchis.proposals.default.leads import LEAD, Leads
 from torchis.proposals.default.noise import NoiseProbe, Repeat
@@ -23,6 +23,8 @@ from torchis.search.stopping import Ends
 
 _SEARCH_SHARE = 0.6  # Of the budget. Climbs that would pass it wait until a check has passed.
 _OVERRUN = 0.08  # This much later, the climbs under way are given up.
+_FRUITLESS = 2.5  # Times (d + 2)² calls since the last find: about two whole climbs.
+_SLACK = 2.0  # The verdict tolerates so many times the risk at which the search stops: six starts for eight.
 _FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may have to cross the prior.
 _SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
 _STARTS_PER_LEAD = 6  # Beyond one climb from a peak of the survey for each heavy mode.
@@ -56,6 +58,7 @@ class Search:
         self._begun = self._led = 0  # The climbs so far, and those of them from a peak of the survey.
         self._used = self._followed = state.history.latent[:0]  # Their starts; what refining overlooked.
         self._surveyed = 0, self._standing  # The calls and the standing at the last survey.
+        self._found_at = 0  # The calls when that standing last changed.
 
     @property
     def ends(self) -> Ends:
@@ -72,6 +75,12 @@ class Search:
     @property
     def is_finished(self) -> bool:
         return bool(self.ends.basins) and not self._climbs and self.ends.starts >= self.starts_wanted
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether it is finished, or the budget has ended it so nearly so that this is no cause for doubt."""
+        least = self.ends.starts_wanted(self.terrain.blindness, self.terrain.fits_badly, self._effort, _SLACK)
+        return bool(self.ends.basins) and self.ends.starts >= min(least, self.starts_wanted)
 
     @property
     def is_guessed(self) -> bool:
@@ -209,6 +218,8 @@ class Search:
         self._draws_wanted = self.terrain.draws_for(1) * (not self.inherited)
 
     def _survey(self, state: RunState) -> None:
+        if self._standing != self._surveyed[1] or not self.ends.basins:
+            self._found_at = len(state.history)
         self._surveyed = len(state.history), self._standing
         self.terrain.survey(self._unused(state), self.ends, state)
         if self._affords_climb(state):
@@ -232,7 +243,9 @@ class Search:
         ground, unused, starts = self.terrain.ground, self._unused(state), []
         # Peaks that lead back to known modes say that the survey is poor, so their climbs are rationed.
         ration = len(self.ends.heavy()) + self.ends.starts // _STARTS_PER_LEAD
-        for row, radii in self._leads.promising(ground.heights, self.terrain.draws, state):
+        for row, radii in self._leads.promising(
+            ground.heights, self.terrain.draws, self.terrain.blindness, state
+        ):
             if unused[row] and radii is not None:
                 starts.append(Start(LEAD, row, radii))
             elif unused[row] and self._led < ration and len(self.ends.axes) <= SETTINGS.most_dimensions:
@@ -299,7 +312,10 @@ class Search:
         return errands + self._climbs.unasked + self._draws_unasked(state)
 
     def _affords_climb(self, state: RunState) -> bool:
-        return Budget.of(state, self._reserved).spent_share < self._share
+        """Climbs on log-densities are dear, so after a while those too wait until a check has passed."""
+        fruitless = len(state.history) - self._found_at > _FRUITLESS * (state.dim + 2) ** 2
+        waits = fruitless and self._share < 1 and self.terrain.climber is Climber.DENSITY
+        return Budget.of(state, self._reserved).spent_share < self._share and not waits
 
     def _is_out_of_calls(self, state: RunState) -> bool:
         budget = Budget.of(state, self._reserved)

@@ -23,6 +23,7 @@ from torchis.search.survey import Survey, survey_density, survey_outputs
 DRAW = Stage("start draw")
 _EARLIER_DRAW = "start"  # Their label in runs of the releases that had no stopping rule.
 _LEAST_DRAWS = 18  # With fewer, a tenth of the prior too often has none, and a survey cannot vouch for it.
+_UNSEEN = 0.1  # That tenth.
 _EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the rest.
 _DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
 _CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
@@ -38,7 +39,6 @@ class Terrain:
         climber: What the climbs step by.
         ground: The calls, with their local models.
         draws: A mask, `(n,)`, of those that are spread over the prior, and so favour no mode.
-        blindness: That of the last survey, with the `shape` and the `leads` that it gave.
     """
 
     ground: OutputGround | DensityGround
@@ -53,6 +53,7 @@ class Terrain:
         self._sloped = (
             self._problem is not None and self._problem.comparison.jacobians(state.history) is not None
         )
+        self._drawn = 0  # At the last survey.
         self._runs: Runs | None = None
         self._model: OutputModel | None = None
         self._local: LocalModel | None = None
@@ -80,7 +81,8 @@ class Terrain:
 
     @property
     def blindness(self) -> float:
-        return self._survey.blindness
+        """The survey's own, plus a little while there are too few draws for it to vouch for the prior."""
+        return min(self._survey.blindness + _UNSEEN * max(1 - self._drawn / _LEAST_DRAWS, 0), 1.0)
 
     @property
     def fits_badly(self) -> bool:
@@ -150,7 +152,7 @@ class Terrain:
 
     def survey(self, untouched: Tensor, ends: Ends, state: RunState) -> None:
         """Fit a GP over the whole prior, and judge it on the draws that no climb has left from."""
-        ground, tests = self.ground, self.draws & untouched
+        ground, tests, self._drawn = self.ground, self.draws & untouched, int(self.draws.sum())
         if isinstance(ground, DensityGround):
             self._survey = survey_density(ground, self.draws)
         else:

@@ -90,7 +90,7 @@ def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Dou
 
 def search_doubts(search: Search, state: RunState) -> list[Doubt]:
     """What the search for modes left open."""
-    if search.is_finished:
+    if search.is_enough:
         return []
     ends, wanted = search.ends, search.starts_wanted
     reason = (
