@@ -58,7 +58,8 @@ class NearlyLinear(gpytorch.kernels.Kernel):
         rates = 1 / (math.sqrt(2 * _POWER) * self.lengths)
         y, v, is_y = _parts(nodes, rates)
         distances = one_plus_squared_distance(x * rates, y * rates)
-        if (towards := _along(v, y, x, rates)) is None:
+        towards = _along(v, y, x, rates)
+        if v is None or towards is None:
             weights, tilt = distances.square_().square_().reciprocal_(), y
         else:
             weights = is_y.T.addcdiv(towards.T, distances, value=2 * _POWER).div_(
