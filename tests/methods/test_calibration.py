@@ -165,7 +165,6 @@ def test_a_small_scatter_is_reported_and_is_no_cause_for_doubt():
     assert "scatter" in str(result)
 
 
-@pytest.mark.slow
 def test_a_scatter_of_under_a_third_of_the_noise_is_no_cause_for_doubt():
     random = np.random.default_rng(0)
     TRUTH.check(sample(ForwardTarget(lambda x: random.normal(rise(x), 0.3 * SD), PRIOR, DATA, SD)))
