@@ -26,6 +26,8 @@ cluster-check: .venv/.cluster
 	tests/cluster/check.sh
 
 bench: .venv/.bench .venv/.camb
+	$(BIN)/python -m benchmarks.random_fits
+	$(BIN)/python -m benchmarks.search_claim
 	$(BIN)/python -m benchmarks.simulators
 	$(BIN)/python -m benchmarks.jacobians
 	$(BIN)/python -m benchmarks.cosmology
@@ -37,6 +39,7 @@ bench: .venv/.bench .venv/.camb
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.robustness
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.kills
 	$(BIN)/python -m benchmarks.reweighting

@@ -16,7 +16,7 @@ class Settings:
     fit_tolerance: float = 0.1  # In the log marginal likelihood. A smaller gain changes no prediction.
     refit_growth: float = 1.15  # Fewer new points hardly move the hyperparameters.
     most_fitted: int = 350  # Points that a fit sees, as its cost is their cube.
-    scouts: int = 600  # The draws at which the emulator's doubt is computed, and the criterion's candidates.
+    candidates: int = 600  # The draws at which the emulator's error is estimated, and the criterion chooses.
     largest_sd: float = 3.0  # Past this an sd means only "unknown".
     harmless_error: float = 0.02  # Added to each sd, so that tiny errors are no overconfidence.
     least_check_size: int = 8  # Fewer say little about an sd.

@@ -86,11 +86,11 @@ class Ends:
         if outlook is None or not climb.calls or not self.basins:
             return None
         here, ahead = self.gaps(torch.stack([climb.region.centre, outlook.laplace.centre]), _NEAR).tolist()
-        hoped, bulk = climb.height + outlook.promise, bulk_depth(len(climb.region.centre))
+        predicted, bulk = climb.height + outlook.promise, bulk_depth(len(climb.region.centre))
         aimed = climb.paid and not outlook.is_held_back and not outlook.lacking
         for basin, now, after in zip(self.basins, here, ahead, strict=True):
             bound = after < _AIM * now and aimed if now else not after and climb.height > basin.height - bulk
-            if bound and hoped < basin.height + bulk / 2:
+            if bound and predicted < basin.height + bulk / 2:
                 return basin
         return None
 

@@ -150,14 +150,14 @@ def _peaks(model: OutputModel, ends: Ends, random: Random) -> Tensor:
     gaps = gaps_to_higher(model.inputs(latent[some]) * model.extent / model.lengths, values[some])
     starts = latent[some[gaps.topk(min(max(_ASCENTS * 25 // max(dim**2, 25), 2), len(some))).indices]]
     peaks = ascend(model, starts, model.extent.reciprocal().diag().expand(len(starts), -1, -1), _ASCENT_STEPS)
-    hopes = peaks.heights + _OPTIMISM * model.joint(peaks.latent)[1].sqrt()
-    rows = (hopes > ends.top - SETTINGS.negligible_log_mass).nonzero()[:, 0]
+    upper_bounds = peaks.heights + _OPTIMISM * model.joint(peaks.latent)[1].sqrt()
+    rows = (upper_bounds > ends.top - SETTINGS.negligible_log_mass).nonzero()[:, 0]
     rows = rows[peaks.heights[rows].argsort(descending=True)]
     tops = [basin.height for basin in ends.basins]
     known = [basin.frame.centre for basin in ends.basins]
     leads: list[Tensor] = []
     on_known = (
-        ends.holds(peaks.latent) & (peaks.heights[:, None] < hopes.new_tensor(tops) + bulk_depth(dim))
+        ends.holds(peaks.latent) & (peaks.heights[:, None] < upper_bounds.new_tensor(tops) + bulk_depth(dim))
     ).any(1)
     for row in rows[~on_known[rows]][: 3 * _MOST_LEADS].tolist():
         if len(leads) < _MOST_LEADS and _is_apart(peaks.latent[row], known + leads, density, problem.axes):

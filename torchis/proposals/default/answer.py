@@ -33,7 +33,7 @@ class Answer:
         shift: The same for its log evidence, and by how much that is more than chance allows, `excess_shift`.
         tail_errors: The sd of the mass below and then above each parameter's 95% interval, `(2 D,)`.
         interval_errors: Those of the ends, `(D, 2)`.
-        own_doubt: The misfit that the emulator expects of itself.
+        own_error: The misfit that the emulator expects of itself.
         open_axes: The latent axes along which a tail may go on, by this emulator or the checked one.
         mode_index: The peak that each draw lies on, `(n,)`.
     """
@@ -47,7 +47,7 @@ class Answer:
     excess_shift: float
     tail_errors: Tensor
     interval_errors: Tensor
-    own_doubt: float
+    own_error: float
     open_axes: tuple[int, ...]
     mode_index: Tensor
 
@@ -65,12 +65,12 @@ class Answer:
         pool = pool[pool.weights > 1e-12]
         points = to_points(pool.latent)
 
-        scouts = pool.thinned(SETTINGS.scouts, pool.widened(0.5), random)
-        belief = state.surrogate.predict(scouts.latent)
-        beyond = beyond_ends(points, pool.weights, to_points(scouts.latent))
-        sds = refine.overconfidence * mass_sds(scouts, beyond - scouts.weights @ beyond, belief)
+        candidates = pool.thinned(SETTINGS.candidates, pool.widened(0.5), random)
+        belief = state.surrogate.predict(candidates.latent)
+        beyond = beyond_ends(points, pool.weights, to_points(candidates.latent))
+        sds = refine.overconfidence * mass_sds(candidates, beyond - candidates.weights @ beyond, belief)
         tail_errors = sds.hypot(sds.new_tensor(math.sqrt(TAIL / pool.ess)))
-        error = math.hypot(float(mass_sds(scouts, torch.ones_like(beyond[:, :1]), belief)), pool.error)
+        error = math.hypot(float(mass_sds(candidates, torch.ones_like(beyond[:, :1]), belief)), pool.error)
 
         log_evidence, move, shift, excess_shift = pool.log_evidence, 0.0, 0.0, 0.0
         if outcome is not None:
@@ -101,7 +101,7 @@ class Answer:
             excess_shift,
             tail_errors,
             interval_errors(points, pool.weights, tail_errors),
-            refine.own_doubt,
+            refine.own_error,
             refine.tails.doubtful_axes + (outcome.open_axes if outcome else ()),
             mode_index(pool, sampler, density, random),
         )

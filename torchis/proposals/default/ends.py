@@ -23,13 +23,13 @@ _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range an
 # Below an interval's end: a ridge at the first holds 2% in a few sds, and at the second in thirty.
 _CLOSING_DEPTHS = (2.3, 4.5)
 _CLOSING_LENGTH = 0.65  # Of the way from 97.5% to 99.5%. A Gaussian's fall between them takes 1.1.
-# Below an interval's end: a hope above the first is worth a call, and above the second a doubt.
+# Below an interval's end: an optimistic bound above the first is worth a call, and above the second a doubt.
 _LEAD_DEPTHS = (9.0, 4.5)
 _SHORTEST_TAIL = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and a wall much.
 _END_STEP = 0.15  # In sds along the axis. A shorter step is no progress.
 _END_REACH = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
 _END_CANDIDATES = 400  # Around the outermost call at each end.
-_LEAST_HOPE = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
+_LEAST_BONUS = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Tails:
 
     Attributes:
         num_untested: How many marginal tails no call has been to.
-        leads: The most hopeful point past each end that no call has closed, `(k, d)`.
+        leads: The most promising point past each end that no call has closed, `(k, d)`.
         doubtful_axes: The latent axes of the ends whose lead may be high enough to matter to the answer.
         are_open: Whether a check must wait for those calls, however sure the emulator is.
     """
@@ -49,14 +49,14 @@ class Tails:
     are_open: bool = False
 
     @classmethod
-    def of(cls, pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState) -> "Tails":
-        """Take stock of an emulator that may be `hope` sds too low past the end of a ridge."""
+    def of(cls, pool: Pool, frames: list[Frame], optimism: float, noise: float, state: RunState) -> "Tails":
+        """Take stock of an emulator that may be `optimism` sds too low past the end of a ridge."""
         nothing = pool.latent[:0]
         num_untested = len(untested_tails(pool, state.history, nothing, noise))
         # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
-        if not hope or pool.departure < SETTINGS.gaussian_departure:
+        if not optimism or pool.departure < SETTINGS.gaussian_departure:
             return cls(num_untested, nothing)
-        leads, doubtful_axes = _open_ends(pool, frames, hope, noise, state)
+        leads, doubtful_axes = _open_ends(pool, frames, optimism, noise, state)
         return cls(num_untested, leads, doubtful_axes, are_open=num_untested + len(leads) > 0)
 
     def __len__(self) -> int:
@@ -64,7 +64,7 @@ class Tails:
 
 
 def _open_ends(
-    pool: Pool, frames: list[Frame], hope: float, noise: float, state: RunState
+    pool: Pool, frames: list[Frame], optimism: float, noise: float, state: RunState
 ) -> tuple[Tensor, tuple[int, ...]]:
     """The leads and the doubtful axes, from a look around the outermost calls of the heaviest mode."""
     assert state.surrogate is not None
@@ -88,10 +88,10 @@ def _open_ends(
         for depth in _CLOSING_DEPTHS
     )
     latent = _around(history.latent[rows], frame, state)
-    hopes = hope * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
+    bonuses = optimism * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
     ahead = _outward(frame, latent)[:, sides] > deep + _END_STEP * sds[sides]
-    ahead &= ((hopes > _LEAST_HOPE) & ~_near_impossible(latent, frame, state.history))[:, None]
-    best, picks = (state.surrogate.cautious(latent) + hopes)[:, None].where(ahead, -torch.inf).max(0)
+    ahead &= ((bonuses > _LEAST_BONUS) & ~_near_impossible(latent, frame, state.history))[:, None]
+    best, picks = (state.surrogate.cautious(latent) + bonuses)[:, None].where(ahead, -torch.inf).max(0)
     # Calls that fall faster than the tail has so far may lie beside the ridge.
     has_fallen = deep > shallow + _CLOSING_LENGTH * (far - end)[sides]
     is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in _LEAD_DEPTHS)

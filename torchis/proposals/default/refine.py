@@ -29,7 +29,7 @@ _FIRST_REFITS = 2  # A climb's frame can be far too narrow, and each refit widen
 _LEAST_BATCH = 3  # Each costs a fresh pool, and a smaller one saves few calls.
 _KNOWN_BULK = 0.15  # With less doubt of its own, an emulator lacks only its tails.
 _REFINE_GROWTH = 0.05  # Of the calls so far in each batch, which keeps the number of fits down.
-_SCOUT_POWER = 0.5  # With a further square root, so that they reach well past the tails.
+_CANDIDATE_POWER = 0.5  # With a further square root, so that they reach well past the tails.
 _LARGEST_ERROR = 1.3  # A larger one adds little to a misfit, and one surprise must not rule.
 _TAIL_WEIGHT = 0.55  # An error of 0.5 throughout a tail moves its mass by about 1%.
 _BAR_PER_FAILURE = 1.4  # A failed check shows the emulator's doubt to be too low.
@@ -45,17 +45,17 @@ class Caution:
     Attributes:
         margin: A factor on the error that it expects.
         untested: A further factor while a tail has had no call.
-        hope: The sds by which it may be too low past the end of a ridge.
+        optimism: The sds by which it may be too low past the end of a ridge.
     """
 
     margin: float
     untested: float
-    hope: float
+    optimism: float
 
 
 # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
-_CAUTION = Caution(margin=1.1, untested=6.0, hope=3.0)
-_OUTPUT_CAUTION = Caution(margin=0.9, untested=1.1, hope=0.0)
+_CAUTION = Caution(margin=1.1, untested=6.0, optimism=3.0)
+_OUTPUT_CAUTION = Caution(margin=0.9, untested=1.1, optimism=0.0)
 
 
 class Refine:
@@ -67,7 +67,7 @@ class Refine:
         pool: Draws from the emulator as it stands.
         is_deep: Whether the pool is good enough to draw a check from.
         expected_misfit: What a check would find now.
-        own_doubt: The same, by the emulator's sds and its last forecasts alone.
+        own_error: The same, by the emulator's sds and its last forecasts alone.
         tails: What the calls have yet to show of the posterior's tails.
     """
 
@@ -171,7 +171,7 @@ class Refine:
 
     @property
     def _only_tails_remain(self) -> bool:
-        return len(self.tails) > 0 and self.own_doubt < _KNOWN_BULK
+        return len(self.tails) > 0 and self.own_error < _KNOWN_BULK
 
     def _is_tested(self, state: RunState) -> bool:
         """Whether enough forecasts are back to show how far the emulator's own sds can be believed."""
@@ -211,10 +211,12 @@ class Refine:
     def _assess(self, state: RunState) -> None:
         """Scale the emulator's own doubt by how its last forecasts did, and look at its tails."""
         pool, caution, surrogate = self.pool, self._caution, _surrogate(state)
-        self._scouts = pool.thinned(SETTINGS.scouts, pool.tempered(_SCOUT_POWER).sqrt(), state.random)
-        belief = surrogate.predict(self._scouts.latent)
+        self._candidates = pool.thinned(
+            SETTINGS.candidates, pool.tempered(_CANDIDATE_POWER).sqrt(), state.random
+        )
+        belief = surrogate.predict(self._candidates.latent)
         self.uncertainty = math.sqrt(
-            float(self._scouts.weights @ belief.sd.clamp_max(SETTINGS.largest_sd).square())
+            float(self._candidates.weights @ belief.sd.clamp_max(SETTINGS.largest_sd).square())
         )
         errors, spreads = self._recent_errors(state)
         self._erring = not self.noise.matters and _root_mean_square(errors) > SETTINGS.tolerable_misfit
@@ -222,15 +224,15 @@ class Refine:
         self.overconfidence = max(
             _root_mean_square(errors / spreads) / SETTINGS.noisy_doubt**self.noise.matters, 1.0
         )
-        expected = _expected_error(self._scouts, belief) / leniency(state.dim)
-        self.own_doubt = caution.margin * self.overconfidence * expected
+        expected = _expected_error(self._candidates, belief) / leniency(state.dim)
+        self.own_error = caution.margin * self.overconfidence * expected
         if Feature.UNCERTAINTY not in surrogate.provides:
-            self.own_doubt = _root_mean_square(errors)
+            self.own_error = _root_mean_square(errors)
 
-        self.tails = Tails.of(pool, self.frames, caution.hope, self.noise.sd, state)
+        self.tails = Tails.of(pool, self.frames, caution.optimism, self.noise.sd, state)
         self._leads, self._tails_turn, self.calls = self.tails.leads, False, len(state.history)
         untested = caution.untested if self.tails.num_untested else 1.0
-        self.expected_misfit = self.own_doubt * untested * SETTINGS.noisy_doubt**self.noise.matters
+        self.expected_misfit = self.own_error * untested * SETTINGS.noisy_doubt**self.noise.matters
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""
@@ -247,10 +249,10 @@ class Refine:
         return (recent.predicted - recent.log_density).abs().clamp_max(_LARGEST_ERROR + 3 * noise), spreads
 
     def _select(self, n: int, state: RunState) -> Tensor:
-        scouts = self._scouts
-        if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(scouts) / 2:
+        candidates = self._candidates
+        if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(candidates) / 2:
             return self.pool.latent[state.random.choice(self.pool.widened(0.5), n)]
-        return scouts.latent[self._acquisition.select(scouts.latent, n, state)]
+        return candidates.latent[self._acquisition.select(candidates.latent, n, state)]
 
 
 def _surrogate(state: RunState) -> Surrogate:
@@ -258,12 +260,12 @@ def _surrogate(state: RunState) -> Surrogate:
     return state.surrogate
 
 
-def _expected_error(scouts: Pool, belief: Prediction) -> float:
-    """The error in log-density that a belief about the scouts stands for: overall, or in the worst tail."""
-    tails = beyond_ends(scouts.latent, scouts.weights, scouts.latent)
-    largest = _LARGEST_ERROR * leniency(scouts.latent.shape[1])
-    overall = float(scouts.weights @ belief.sd.clamp_max(largest).square()) ** 0.5
-    return max(overall, _TAIL_WEIGHT * float(mass_sds(scouts, tails, belief).max()) / TAIL)
+def _expected_error(candidates: Pool, belief: Prediction) -> float:
+    """The error in log-density that a belief stands for: overall, or in the worst tail."""
+    tails = beyond_ends(candidates.latent, candidates.weights, candidates.latent)
+    largest = _LARGEST_ERROR * leniency(candidates.latent.shape[1])
+    overall = float(candidates.weights @ belief.sd.clamp_max(largest).square()) ** 0.5
+    return max(overall, _TAIL_WEIGHT * float(mass_sds(candidates, tails, belief).max()) / TAIL)
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -16,7 +16,7 @@ from torchis.parts import Climber, RunState
 from torchis.proposals.default.climbs import Climbs, Start
 from torchis.proposals.default.leads import LEAD, Leads
 from torchis.proposals.default.noise import NoiseProbe, Repeat
-from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Errand, labels_of, owners
+from torchis.proposals.default.stage import CLIMB, REFINE, Budget, Probe, labels_of, owners
 from torchis.proposals.default.terrain import DRAW, Terrain
 from torchis.search.starts import ranked_starts
 from torchis.search.stopping import Ends
@@ -93,7 +93,7 @@ class Search:
         """Whether it wants more calls, or waits for some."""
         if not self.ends.basins or self._climbs:
             return True
-        busy = any(errand.is_out(state) for errand in self._errands) or self._draws_lacking > 0
+        busy = any(probe.is_out(state) for probe in self._probes) or self._draws_lacking > 0
         return busy and not self._is_out_of_calls(state)
 
     def can_resume(self, state: RunState) -> bool:
@@ -108,12 +108,12 @@ class Search:
         return self._unasked(state) or max(state.dim + 1, len(state.history) // 4)
 
     def propose(self, n: int, state: RunState) -> Batch:
-        """Errands, steps and the draws that it wants; then, for idle workers, probes and further draws."""
+        """Probes, steps and the draws that it wants; then, for idle workers, spare steps and draws."""
         if n > self._unasked(state):
             self._width = max(self._width, n + len(state.pending))
-        for errand in self._errands:
-            if errand.unasked(state):
-                return errand.propose(n, state)
+        for probe in self._probes:
+            if probe.unasked(state):
+                return probe.propose(n, state)
         if batch := self._climbs.propose(n, spare=False):
             return batch
         if draws := self._draws_unasked(state):
@@ -297,7 +297,7 @@ class Search:
         ), self.ends.top // SETTINGS.negligible_log_mass if self.ends.basins else 0
 
     @property
-    def _errands(self) -> tuple[Errand, ...]:
+    def _probes(self) -> tuple[Probe, ...]:
         return self._repeat, self.noise, self._leads, self._climbs.valleys
 
     @property
@@ -308,8 +308,8 @@ class Search:
         return max(self._draws_lacking - int(state.pending.labelled(DRAW.label).sum()), 0)
 
     def _unasked(self, state: RunState) -> int:
-        errands = sum(errand.unasked(state) for errand in self._errands)
-        return errands + self._climbs.unasked + self._draws_unasked(state)
+        probes = sum(probe.unasked(state) for probe in self._probes)
+        return probes + self._climbs.unasked + self._draws_unasked(state)
 
     def _affords_climb(self, state: RunState) -> bool:
         """Climbs on log-densities are dear, so after a while those too wait until a check has passed."""

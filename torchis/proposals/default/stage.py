@@ -38,7 +38,7 @@ class Step(Protocol):
         """Take in the values that are back."""
 
 
-class Errand(Protocol):
+class Probe(Protocol):
     """A few calls that the search makes beside its climbs."""
 
     def unasked(self, state: RunState) -> int:

@@ -80,9 +80,9 @@ def _tail_doubts(answer: Answer, names: list[str], tolerance: float) -> list[Dou
             f"{TAIL:.1%} ± {float(error):.1%}, so that end is not known well."
         )
         doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
-    elif answer.own_doubt > _DOUBT_PER_MISFIT * max(tolerance, SETTINGS.tolerable_misfit):
+    elif answer.own_error > _DOUBT_PER_MISFIT * max(tolerance, SETTINGS.tolerable_misfit):
         reason = (
-            f"The emulator expects errors of {answer.own_doubt:.2g} in its tails, where few draws test it."
+            f"The emulator expects errors of {answer.own_error:.2g} in its tails, where few draws test it."
         )
         doubts.append(Doubt("uncertain_interval", reason, _MORE_CALLS))
     return doubts
@@ -97,10 +97,12 @@ def search_doubts(search: Search, state: RunState) -> list[Doubt]:
         f"The search for modes was cut short at {ends.starts} of {wanted} independent starts. "
         f"They led to {len(ends.basins)} peak(s), and an unseen one may hold most of the posterior."
     )
-    hopeful = wanted / max(ends.starts, 1) * len(state.history) < MOST_CALLS
+    affordable = wanted / max(ends.starts, 1) * len(state.history) < MOST_CALLS
     remedy = "a `guess` near the best fit that you know, or narrow the prior."
     return [
-        Doubt("search_cut_short", reason, f"{_MORE_CALLS} Or give {remedy}" if hopeful else f"Give {remedy}")
+        Doubt(
+            "search_cut_short", reason, f"{_MORE_CALLS} Or give {remedy}" if affordable else f"Give {remedy}"
+        )
     ]
 
 
