@@ -62,6 +62,7 @@ class Climb:
         region: The trust region is this frame's unit ball.
         height: The log-density at its centre.
         alone: Whether it keeps away from the calls of other climbs, which would draw it to their ends.
+        uses_draws: Whether it learns from the random draws. Not if those mispredict its start.
         outlook: The latest, once it has one.
         queue: The points to evaluate before the next, and then the `spare` ones for idle workers.
         calls: How many it has had.
@@ -76,6 +77,7 @@ class Climb:
     region: Frame
     height: float
     alone: bool
+    uses_draws: bool = True
     outlook: Outlook | None = None
     queue: tuple[Tensor, ...] = ()
     spare: tuple[Tensor, ...] = ()

@@ -25,6 +25,8 @@ _MOST_RUNS = 250  # It is fitted many times.
 _SPACING = 0.1  # In the prior's sds. A run this near a higher one adds nothing at the prior's scale.
 # A GP whose held-out errors are this share of what it should predict shows no mode that the calls do not.
 _BLIND = 0.5
+# The same for one quadratic of log-densities. A second Gaussian changes the drops by only a tenth or so.
+_BLIND_DENSITY = 0.08
 _ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
 _TESTED_DIRECTIONS = 10  # Beyond k, in the test of fit.
 _FAINT = 3.0  # In sds of the noise: outputs that vary by less make no mode.
@@ -47,6 +49,7 @@ class Survey:
         shape: How far the outputs stay near linear along each axis, against the others, `(d,)`.
         leads: Its peaks that may be modes which no climb has found, `(j, d)`.
         compressed: Whether it does better on the logs of the outputs.
+        underrated: The rows of the draws that lie farthest above its held-out predictions.
     """
 
     blindness: float
@@ -54,6 +57,7 @@ class Survey:
     leads: Tensor
     compressed: bool = False
     fits_badly: bool = False
+    underrated: tuple[int, ...] = ()
 
 
 def survey_outputs(
@@ -78,19 +82,20 @@ def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
     """The same for log-densities, which can be predicted only where they are near one quadratic."""
     latent, axes, finite = ground.latent, ground.axes, ground.heights.isfinite()
     bounded = axis_mask({*axes.flat} - {*axes.periodic}, latent)
-    heights = (ground.heights + (latent * bounded).square().sum(1) / 2)[
-        finite
-    ]  # In uniform priors' quantiles.
+    # In uniform priors' quantiles.
+    heights = (ground.heights + (latent * bounded).square().sum(1) / 2)[finite]
     terms, blindness = quadratic_terms(axes.offsets(latent[finite], latent[ground.heights.argmax()])), 1.0
+    underrated: list[int] = []
     if len(terms) > terms.shape[1] + _SPARE_VALUES and (tests := draws[finite]).sum() > _SPARE_VALUES:
         drops = heights.max() - heights
         # Errors count against a value's own drop, or against the draws' spread where they lie on one floor.
         scale = (drops + bulk_depth(latent.shape[1])).minimum(2 * drops[tests].std())
         basis, goal = torch.linalg.qr(terms / scale[:, None]).Q, drops / scale
         left_out = (goal - basis @ (basis.T @ goal)) / (1 - basis.square().sum(1)).clamp_min(1e-6)
-        blindness = float((left_out[tests].square().mean() / _BLIND**2).nan_to_num(1.0))
+        blindness = float((left_out[tests].square().mean() / _BLIND_DENSITY**2).nan_to_num(1.0))
         blindness += float((~finite[draws]).double().mean())
-    return Survey(min(blindness, 1.0), torch.ones_like(latent[0]), latent[:0])
+        underrated = (draws & finite).nonzero()[left_out[tests].argsort()[:_MOST_LEADS], 0].tolist()
+    return Survey(min(blindness, 1.0), torch.ones_like(latent[0]), latent[:0], underrated=tuple(underrated))
 
 
 def _spread_out(offsets: Tensor, heights: Tensor, draws: Tensor) -> Tensor:

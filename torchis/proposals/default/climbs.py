@@ -110,7 +110,8 @@ class Climbs:
     def _climb(self, start: Start) -> Climb:
         ground = self._terrain.ground
         region = ground.ball(ground.latent[start.row], start.radii)
-        return Climb(start.label, region, float(ground.heights[start.row]), start.alone)
+        uses_draws = not self.ends.basins or start.row not in self._terrain.underrated
+        return Climb(start.label, region, float(ground.heights[start.row]), start.alone, uses_draws)
 
     def _advance(self, climbs: list[Climb], noise: float, state: RunState) -> None:
         if not climbs:
@@ -118,7 +119,8 @@ class Climbs:
         ground, dim = self._terrain.ground, state.dim
         own = owners([climb.label for climb in climbs], state.history)
         centres = torch.stack([climb.region.centre for climb in climbs])
-        usable = own | self._terrain.draws | (ground.latent == centres[:, None]).all(2)
+        draws = self._terrain.draws & own.new_tensor([climb.uses_draws for climb in climbs])[:, None]
+        usable = own | draws | (ground.latent == centres[:, None]).all(2)
         usable |= own.new_tensor([not climb.alone for climb in climbs])[:, None]
         least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]

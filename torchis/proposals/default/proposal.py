@@ -180,12 +180,19 @@ class ClimbRefineCheck(Proposal):
         if self._is_beyond_prior:  # Its points would round to those that it has, so no call can help.
             return Phase.DONE
         if left and self._exact is None:
+            if self._search.can_resume(state) and self._has_fallback:
+                return Phase.SEARCH
             if self._answer is None:
                 return Phase.CHECK if phase is Phase.REFINE and self._check_is_due(state) else Phase.REFINE
-            if self._search.can_resume(state):
-                return Phase.SEARCH
         lacking = self.effective_size and weighed_size(self.weighable(state)) < self.effective_size
         return Phase.EXACT if lacking and state.remaining and not len(state.pending) else Phase.DONE
+
+    @property
+    def _has_fallback(self) -> bool:
+        """Whether an answer stands, should the search take the rest. At zero `accuracy` none is kept."""
+        if self.accuracy or self._refine is None:
+            return self._answer is not None
+        return self._answer is not None or self._refine.expected_misfit < SETTINGS.tolerable_misfit / 2
 
     def _advance(self, state: RunState) -> None:
         while (phase := self._next_phase(state)) is not self._phase:

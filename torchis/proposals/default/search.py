@@ -265,7 +265,8 @@ class Search:
             rows, gaps = ranked_starts(
                 terrain.places, terrain.ground.heights, terrain.draws, unused, terrain.outlying
             )
-            picks = zip(rows[:count].tolist(), gaps[:count].tolist(), strict=True)
+            ranked = zip(rows.tolist(), gaps.tolist(), strict=True)
+            picks = sorted(ranked, key=lambda pick: pick[0] not in terrain.underrated)[:count]
             self._begin([Start(CLIMB, row, self._radii(_SHARE_OF_GAP * gap)) for row, gap in picks], state)
 
     def _begin(self, starts: list[Start], state: RunState) -> None:

@@ -97,6 +97,10 @@ class Terrain:
         return self._survey.leads
 
     @property
+    def underrated(self) -> tuple[int, ...]:
+        return self._survey.underrated
+
+    @property
     def suspect(self) -> int | None:
         """The latent axis along which the model's values have contradicted its Jacobians."""
         return None if self._runs is None else self._runs.suspect
