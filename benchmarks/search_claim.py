@@ -37,7 +37,7 @@ def attempt(share, by_outputs, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=9)
     seeds, rows = parser.parse_args().seeds, []
     for by_outputs in True, False:
         for share in SHARES:
