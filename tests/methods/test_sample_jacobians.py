@@ -34,17 +34,18 @@ TRUTH = Truth.on_grid(
 )
 
 
-def fit(jacobian):
+def fit(jacobian, **options):
     def model(p):
         x = np.array([p[name] for name in NAMES])
         return (decay(x), jacobian(x)) if jacobian else decay(x)
 
-    TRUTH.check(result := sample(ForwardTarget(model, PRIOR, DATA, SD, jacobian=bool(jacobian))))
+    TRUTH.check(result := sample(ForwardTarget(model, PRIOR, DATA, SD, jacobian=bool(jacobian)), **options))
     return result
 
 
 def test_a_right_jacobian_saves_calls():
-    plain, sloped = fit(None), fit(slopes)
+    # With restarts, since so simple a model otherwise takes little more than its draws and its check.
+    plain, sloped = fit(None, search_effort=2), fit(slopes, search_effort=2)
     assert "jacobian" not in sloped.notes
     assert sloped.num_evaluations < 0.8 * plain.num_evaluations
 

@@ -174,8 +174,10 @@ class Search:
         for index in tops.argsort(descending=True)[: int(tops.isfinite().sum())].tolist():
             start = replace(self._among_others(labels[index], int(rows[index])), alone=bool(self.ends.basins))
             basin, is_top = self._climbs.recalled(start)
-            if is_top or (own[index].cumsum(0) * refined).any():  # One that refining followed had ended.
-                known = basin if is_top or not self.ends.basins else None
+            joined = self._climbs.valleys.rose_from(start.row, values, self.noise.sd, state)
+            # One that refining followed had ended too.
+            if is_top or joined or (own[index].cumsum(0) * refined).any():
+                known = basin if (is_top and not joined) or not self.ends.basins else None
                 self._climbs.ends = self.ends.after(known, start.label.startswith(CLIMB))
             else:
                 self._climbs.begin([start], self.noise.sd, state)
@@ -265,8 +267,9 @@ class Search:
             rows, gaps = ranked_starts(
                 terrain.places, terrain.ground.heights, terrain.draws, unused, terrain.outlying
             )
-            ranked = zip(rows.tolist(), gaps.tolist(), strict=True)
-            picks = sorted(ranked, key=lambda pick: pick[0] not in terrain.underrated)[:count]
+            usual = (rows[:, None] != rows.new_tensor(terrain.underrated)).all(1)
+            first = usual.long().argsort(stable=True)[:count]
+            picks = zip(rows[first].tolist(), gaps[first].tolist(), strict=True)
             self._begin([Start(CLIMB, row, self._radii(_SHARE_OF_GAP * gap)) for row, gap in picks], state)
 
     def _begin(self, starts: list[Start], state: RunState) -> None:

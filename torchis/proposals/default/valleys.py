@@ -55,6 +55,20 @@ class Valleys:
         for climb, line in self._held:
             if (rows := find_rows(line, state.history.latent)).min() >= 0:
                 path = torch.cat([heights.new_tensor([climb.height]), heights[rows]])
-                released.append((climb, bool((path > path.cummax(0).values - _DIP - 2 * noise).all())))
+                released.append((climb, _rises(path, noise)))
         self._held = [held for held in self._held if all(held[0] is not climb for climb, _ in released)]
         return released
+
+    def rose_from(self, row: int, heights: Tensor, noise: float, state: RunState) -> bool:
+        """Whether the history holds a line from this call that rose all the way."""
+        latent, rows = state.history.latent, state.history.labelled(VALLEY.label).nonzero()[:, 0]
+        for line in rows[: len(rows) - len(rows) % len(_SHARES)].view(-1, len(_SHARES)):
+            near, far = self._axes.offsets(latent[line[:2]], latent[row])
+            begins_here = torch.allclose(near / _SHARES[0], far / _SHARES[1], atol=1e-6)
+            if begins_here and _rises(torch.cat([heights[row, None], heights[line]]), noise):
+                return True
+        return False
+
+
+def _rises(path: Tensor, noise: float) -> bool:
+    return bool((path > path.cummax(0).values - _DIP - 2 * noise).all())
