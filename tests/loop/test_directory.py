@@ -91,7 +91,7 @@ def test_a_run_that_was_finished_by_hand_keeps_its_answer(tmp_path):
 
 
 def test_a_changed_part_or_a_new_value_outdates_the_answer(tmp_path):
-    first = ais(BOWL, directory=tmp_path).run(600)
+    first = ais(BOWL, directory=tmp_path, seed=1).run(600)
     plain = ais(BOWL, weight_solver=ImportanceWeights(), directory=tmp_path).result()
     assert plain.log_evidence != first.log_evidence
     assert len(ais(BOWL, directory=tmp_path, evaluations=([[0.0, 0.0]], [0.0])).result().history) == 601
