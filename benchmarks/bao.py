@@ -74,10 +74,10 @@ def run(name):
 
 def row(name):
     """Its calls of CAMB and of the likelihood, as Cobaya's timers count them, and its chain."""
-    timed = re.findall(r"time for (\S+): (\S+) s +\((\d+) eval", (FOLDER / f"{name}.log").read_text())
+    timed = re.findall(r"time for (\S+): (\S+) s +\((\d+) eval", (FOLDER / f"{name}.log").read_text("utf-8"))
     counts = {part: f"{int(count):,} of {1000 * float(each):.2g} ms" for part, each, count in timed}
     chain = getdist.loadMCSamples(str(FOLDER / name), settings={"ignore_rows": 0.2 * (name == "mcmc")})
-    seconds = round(json.loads((FOLDER / f"{name}.seconds").read_text()))
+    seconds = round(json.loads((FOLDER / f"{name}.seconds").read_text("utf-8")))
     return [name, counts["camb.transfers"], counts["benchmarks.bao.Rescaled"], seconds], chain
 
 

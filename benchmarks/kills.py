@@ -37,7 +37,7 @@ def run(method, budget, folder, pause):
 
 def returned(folder):
     path = folder / "calls"
-    return [float(line) for line in path.read_text().split()] if path.exists() else []
+    return [float(line) for line in path.read_text("utf-8").split()] if path.exists() else []
 
 
 def stored(folder):

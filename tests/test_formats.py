@@ -74,7 +74,7 @@ def stored(*states):
 
 
 def check_against_the_unbroken_run(result, folder, name, errors):
-    answers = json.loads((folder.parent / "answers.json").read_text())
+    answers = json.loads((folder.parent / "answers.json").read_text("utf-8"))
     old = answers.get(folder.name) or answers[name]  # Two releases have written format 2.
     error = math.hypot(result.log_evidence_error, old["log_evidence_error"])
     assert result.log_evidence == pytest.approx(old["log_evidence"], abs=errors * error)

@@ -40,7 +40,7 @@ class Trial:
 
     def notes(self, event):
         log = self.folder / "calls.log"
-        lines = log.read_text().split("\n")[:-1] if log.exists() else []
+        lines = log.read_text("utf-8").split("\n")[:-1] if log.exists() else []
         return [note for note in map(json.loads, lines) if note["event"] == event]
 
     def call_in_progress(self):

@@ -126,7 +126,10 @@ def test_periodic_parameters_and_a_theory_with_no_nuisance():
 
 def check_chain(toy, emulated):
     mean, covariance, log_evidence = exact(toy)
-    report, chain = yaml.safe_load(Path("chains/line.logZ").read_text()), getdist.loadMCSamples("chains/line")
+    report, chain = (
+        yaml.safe_load(Path("chains/line.logZ").read_text("utf-8")),
+        getdist.loadMCSamples("chains/line"),
+    )
     assert report["reliable"]
     assert report["emulated"].startswith(emulated)
     assert report["logZ"] == pytest.approx(log_evidence, abs=0.15)

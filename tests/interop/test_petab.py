@@ -1,5 +1,6 @@
 """Problems on the model of examples/binding, whose solution is known in closed form."""
 
+import locale
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -55,7 +56,7 @@ def simple(*names, formula="bound", noise="0.1", times=(1,), conditions="conditi
 
 
 def edit(old, new, path="model.xml"):
-    text = Path(path).read_text()
+    text = Path(path).read_text("utf-8")
     assert old in text
     Path(path).write_text(text.replace(old, new))
 
@@ -294,12 +295,14 @@ def test_other_noise_comes_from_the_tables_and_reuses_the_runs():
     assert simple("sd", noise="sd").with_data(noise=0.1).names == list(RATES)
 
 
-def test_threads_and_copies_agree():
+def test_threads_and_copies_agree_and_leave_the_locale_alone():
+    before = locale.setlocale(locale.LC_ALL)
     model, points = load().model, [{"k_on": k, "k_off": 1 / k} for k in np.geomspace(0.1, 10, 12)]
     expected = [model(point)["blot"] for point in points]
     with ThreadPoolExecutor(3) as pool:
         found = [each["blot"] for each in pool.map(cloudpickle.loads(cloudpickle.dumps(model)), points[::-1])]
     assert np.array_equal(found[::-1], expected)
+    assert locale.setlocale(locale.LC_ALL) == before
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_a_failed_call_keeps_its_folder_and_is_quoted(script, message):
         Program(["sh", "-c", script], ["deck.txt"], read="out.txt", scratch="calls")({"a": 1.5, "b": 2})
     (folder,) = Path("calls").iterdir()
     assert folder.name in str(caught.value)
-    assert (folder / "deck.txt").read_text() == "1.5 2\n"
+    assert (folder / "deck.txt").read_text("utf-8") == "1.5 2\n"
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,7 @@ result = torchis.sample(target, seed=0, workers=2, time_limit=2, directory="run"
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_a_compiled_program_is_fitted_through_a_time_limit_and_a_kill():
     def finished():
-        return [float(word) for word in Path("log").read_text().split()]
+        return [float(word) for word in Path("log").read_text("utf-8").split()]
 
     subprocess.run(["cc", "-x", "c", "-", "-o", "line"], input=LINE, text=True, check=True)
     Path("log").touch()

@@ -41,7 +41,7 @@ def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="No space"):
         result.save(path)
-    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+    assert (list(tmp_path.iterdir()), path.read_text("utf-8")) == ([path], "old")
 
 
 def test_other_files_are_refused(result, tmp_path):

@@ -311,7 +311,7 @@ def test_a_time_limit_ends_a_programs_whole_tree_and_quotes_its_errors(make, wor
     def run_program(command):
         with tempfile.TemporaryDirectory() as folder, open(f"{folder}/errors.txt", "w") as errors:
             code = subprocess.call(command, cwd=folder, stdin=subprocess.DEVNULL, stderr=errors)
-            raise RuntimeError(f"It ended with exit code {code}: {Path(errors.name).read_text()}")
+            raise RuntimeError(f"It ended with exit code {code}: {Path(errors.name).read_text('utf-8')}")
 
     (script := tmp_path / "simulator.sh").write_text(
         f"""pwd >> {tmp_path}/folders; echo mesh is tangled >&2
@@ -321,7 +321,7 @@ def test_a_time_limit_ends_a_programs_whole_tree_and_quotes_its_errors(make, wor
     )
     with pytest.raises(torchis.LikelihoodError, match=r"time limit.*mesh is tangled"):
         make(lambda x: run_program(["sh", script])).run(1, workers=workers, time_limit=1)
-    pids, folders = ((tmp_path / name).read_text().split() for name in ("pids", "folders"))
+    pids, folders = ((tmp_path / name).read_text("utf-8").split() for name in ("pids", "folders"))
     assert (len(pids), len(set(folders))) == (4, 2)
     assert eventually(lambda: all(gone(int(pid)) for pid in pids))
     assert not any(map(os.path.exists, folders))
@@ -445,7 +445,7 @@ def test_a_signal_handler_from_c_survives_a_run(make, tmp_path):
             faulthandler.register(signal.SIGTERM, stack)
             make().run(2)
             signal.raise_signal(signal.SIGTERM)
-        return "in run" in (tmp_path / "stack").read_text()
+        return "in run" in (tmp_path / "stack").read_text("utf-8")
 
     assert in_a_fork(run)
 
@@ -697,7 +697,9 @@ def test_workers_do_not_outlive_an_interrupted_run(make, tmp_path, number):
 
 @pytest.mark.parametrize("script", ["fit_slurm.py", "fit_mpi.py"])
 def test_the_manual_shows_the_scripts_that_the_cluster_check_runs(script):
-    assert (ROOT / "tests/cluster" / script).read_text() in (ROOT / "docs/clusters.md").read_text()
+    assert (ROOT / "tests/cluster" / script).read_text("utf-8") in (ROOT / "docs/clusters.md").read_text(
+        "utf-8"
+    )
 
 
 @linux

@@ -85,12 +85,12 @@ class CobayaSampler(Sampler):
         halves, directory = Halves(self.model), Path(self._path("torchis")) if self.output else None
         # The plan is kept, so that a run reopens with no call, and with its outputs in the same order.
         if directory and (directory / "plan.txt").exists():
-            halves.plan = Plan(*ast.literal_eval((directory / "plan.txt").read_text()))
+            halves.plan = Plan(*ast.literal_eval((directory / "plan.txt").read_text("utf-8")))
         else:
             choose_plan(halves, self.outputs)
             if directory:
                 directory.mkdir(exist_ok=True)
-                (directory / "plan.new").write_text(repr(tuple(halves.plan)))
+                (directory / "plan.new").write_text(repr(tuple(halves.plan)), "utf-8")
                 (directory / "plan.new").replace(directory / "plan.txt")
         options = {name: getattr(self, name) for name in _OF_SAMPLE}
         target = as_target(halves, self.on_failure)

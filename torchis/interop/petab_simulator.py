@@ -21,6 +21,8 @@ _HORIZONS, _DRIFT = np.r_[0, 10.0 ** np.arange(5, 13)], 100
 _MOST_STEPS = 20_000  # Between two times.
 # The solver can stall just before a jump in a rate. It then starts again, and skips this share of that time.
 _MOST_STALLS, _GAP = 6, 1e-12
+# libSBML sets the process's locale and then restores it, so two threads at once can leave it as "C".
+_COMPILING = threading.Lock()
 
 
 class _Formulas:
@@ -115,20 +117,22 @@ class Simulator:
         """This thread's compiled model, in which the `starting` symbols take their values from parameters."""
         key = threading.get_ident(), frozenset(starting)
         if key not in self._runners:
-            document = libsbml.readSBMLFromString(self._sbml)
-            model = document.getModel()
-            for name in starting:  # As initial assignments, so that the model's own follow from them.
-                model.removeInitialAssignment(name)
-                parameter, assignment = model.createParameter(), model.createInitialAssignment()
-                parameter.setId(_START + name), parameter.setValue(1.0), parameter.setConstant(True)
-                assignment.setSymbol(name), assignment.setMath(libsbml.parseL3Formula(_START + name))
-            runner = self._runners[key] = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
-            runner.timeCourseSelections = list(self._selections.values())
-            runner.integrator.relative_tolerance, runner.integrator.maximum_num_steps = (
-                self._rtol,
-                _MOST_STEPS,
-            )
+            with _COMPILING:
+                self._runners[key] = self._compiled(starting)
         return self._runners[key]
+
+    def _compiled(self, starting: Sequence[str]) -> Any:
+        document = libsbml.readSBMLFromString(self._sbml)
+        model = document.getModel()
+        for name in starting:  # As initial assignments, so that the model's own follow from them.
+            model.removeInitialAssignment(name)
+            parameter, assignment = model.createParameter(), model.createInitialAssignment()
+            parameter.setId(_START + name), parameter.setValue(1.0), parameter.setConstant(True)
+            assignment.setSymbol(name), assignment.setMath(libsbml.parseL3Formula(_START + name))
+        runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
+        runner.timeCourseSelections = list(self._selections.values())
+        runner.integrator.relative_tolerance, runner.integrator.maximum_num_steps = self._rtol, _MOST_STEPS
+        return runner
 
     def _change(self, runner: Any, period: _Period, parameters: dict[str, Any]) -> None:
         state = dict(zip(self._selections, runner.getSelectedValues(), strict=True))
