@@ -66,3 +66,9 @@ def _nearest(points: Tensor, nodes: Tensor, k: int) -> Tensor:
 
 def _smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return values.min(1, keepdim=True) if k == 1 else values.topk(k, largest=False, sorted=False)
+
+
+def gaps_to_higher(points: Tensor, heights: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+    """The distance from each of the `rows` of `points`, `(n, k)`, to the nearest higher one, or infinity."""
+    ranks = heights.argsort(stable=True).argsort()
+    return torch.cdist(points[rows], points).masked_fill(ranks <= ranks[rows, None], torch.inf).amin(1)

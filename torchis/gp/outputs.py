@@ -85,7 +85,9 @@ class OutputRegression(ExactRegression):
         values, slopes = self.covar_module.linearised(
             self.embed(inputs), self.embed(self.inputs), coefficients
         )
-        return values, slopes if self.warp is None else slopes * self.warp.slopes(inputs)[:, None]
+        if self.warp is not None:
+            slopes = slopes @ self.warp.matrix.T * self.warp.slopes(inputs)[:, None]
+        return values, slopes
 
     def completed(self, values: Tensor) -> Tensor:
         """Values at its inputs, `(n, m)`, with each NaN replaced by its mean given the rest of its column.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchis.core.frame import FLAT_WIDTH, axis_mask
-from torchis.core.neighbours import find_rows
+from torchis.core.neighbours import find_rows, gaps_to_higher
 from torchis.core.settings import SETTINGS
 from torchis.gp.edge import edge_covariance, fit_edge, log_chance_possible
 from torchis.gp.outputs import OutputRegression, remoteness
@@ -20,10 +20,11 @@ from torchis.parts import Part
 
 _REACH = 3.0  # In extents: runs this far out still tell of the curvature.
 _LEAST_RUNS = 6  # Times k + 3, however far they lie.
-_MOST_ROWS = 1000  # The highest, as the cost of a prediction grows with them.
+_MOST_ROWS = 1000  # The farthest apart, as the cost of a prediction grows with them.
 _TYPICAL_RUNS = 0.8  # Outputs that differ from the best run's by more than this share's are remote.
 _CHOICE_GROWTH = 1.5  # Of the runs, between choices of a scale, which take two fits.
 _FIT_STEPS = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
+_MANY_ROWS = 200  # With fewer, or under three for each of its entries, a learned mixing of the axes overfits.
 _FITTED_PER_AXIS = 12  # Rows that a fit sees, in many dimensions.
 _REPLICATES = 3  # Outputs move together, so that many count for only a few data sets.
 _NOTABLE_NUGGET = 1e-4  # As a share of the GP's variance.
@@ -88,10 +89,9 @@ class OutputModel(Part):
         count = max(int((radius < _REACH * rim).sum()), _LEAST_RUNS * (len(extent) + 3))
         rows, extent = rows[:count], extent * rim
         if count > _MOST_ROWS:
-            rows = rows[useful.heights[rows].topk(_MOST_ROWS).indices]
-        rows = rows.sort(
-            descending=True
-        ).values  # The latest are the best placed, so their slopes come first.
+            places, heights = self._places(useful.latent[rows], centre, extent), useful.heights[rows]
+            rows = rows[gaps_to_higher(places, heights).topk(_MOST_ROWS).indices]
+        rows = rows.sort(descending=True).values  # The latest are the best placed: their slopes come first.
         if (
             not anew
             and len(runs) < SETTINGS.refit_growth * self._fitted_at
@@ -176,6 +176,12 @@ class OutputModel(Part):
         warp = Saturation(extent) if len(extent) <= SETTINGS.most_dimensions else None
         return OutputRegression(len(extent), warp).to(extent)
 
+    def _places(self, latent: Tensor, centre: Tensor, extent: Tensor) -> Tensor:
+        """Points, `(n, k)`, in lengths of the kernel if it has been fitted."""
+        if not self._fitted_at:
+            return self.problem.offsets(latent, centre) / extent
+        return self.regression.embed(self.inputs(latent)) / self.regression.covar_module.lengths
+
     def _holds(self, centre: Tensor, extent: Tensor, runs: Runs) -> bool:
         """Whether its coordinates and its kind of rows still serve."""
         drift = torch.cat([self.inputs(centre[None])[0], (extent / self.extent).log()])
@@ -209,10 +215,13 @@ class OutputModel(Part):
         regression.replicates = min(len(coding.basis), _REPLICATES)
         if regression.warp is not None:
             regression.warp.widths = self.extent
+            regression.warp.is_mixed.fill_(len(some) >= max(_MANY_ROWS, 3 * len(self.extent) ** 2))
         data = inputs[some], values[some] @ coding.basis.T, remote[some]
         if (is_warm := len(regression.inputs) > 0) and regression.nugget > _NOTABLE_NUGGET:
             regression.try_straighter(*data)
-        regression.fit(*data, _FIT_STEPS[is_warm], SETTINGS.fit_tolerance)
+        regression.fit(
+            *data, _FIT_STEPS[is_warm] * (1 + 2 * (len(some) >= _MANY_ROWS)), SETTINGS.fit_tolerance
+        )
         if len(some) < len(inputs):
             regression.condition(inputs, values.nan_to_num() @ coding.basis.T, remote)
             self._complete(values)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchis.core.frame import Axes, Frame
+from torchis.core.neighbours import gaps_to_higher
 from torchis.core.random import Random
 from torchis.gp.edge import fit_edge, log_chance_possible
 from torchis.outputs.model import shortfall
@@ -43,12 +44,6 @@ def possible_draws(
         .lerp(allowed.double() / allowed.sum().clamp_min(1), _DEFENSIVE_SHARE)
     )
     return latent[((chances + 1e-300) / -random.uniform(len(latent)).log()).topk(n).indices]
-
-
-def gaps_to_higher(points: Tensor, heights: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-    """The distance from each of the `rows` of `points`, `(n, k)`, to the nearest higher one, or infinity."""
-    ranks = heights.argsort(stable=True).argsort()
-    return torch.cdist(points[rows], points).masked_fill(ranks <= ranks[rows, None], torch.inf).amin(1)
 
 
 def ranked_starts(

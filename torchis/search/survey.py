@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchis.core.frame import Axes, axis_mask
+from torchis.core.neighbours import gaps_to_higher
 from torchis.core.random import Random
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import quadratic_terms
@@ -18,7 +19,6 @@ from torchis.sampling.moves import tempered
 from torchis.sampling.pool import LogDensity
 from torchis.search.ascent import ascend
 from torchis.search.by_density import DensityGround
-from torchis.search.starts import gaps_to_higher
 from torchis.search.stopping import Ends
 
 _MOST_RUNS = 250  # It is fitted many times.

@@ -13,7 +13,7 @@ from torchis.parts import RunState
 from torchis.proposals.default.check import Outcome, misfit
 from torchis.proposals.default.modes import mode_index
 from torchis.proposals.default.refine import Refine
-from torchis.proposals.default.tails import TAIL, beyond_ends, interval_errors, mass_sds
+from torchis.proposals.default.tails import TAIL, beyond_ends, doubtful_draws, interval_errors, mass_sds
 from torchis.sampling.pool import Pool
 
 _SPARE_DRAWS = 1.03  # Thinning out the lightest costs a little of the effective size.
@@ -65,8 +65,7 @@ class Answer:
         pool = pool[pool.weights > 1e-12]
         points = to_points(pool.latent)
 
-        candidates = pool.thinned(SETTINGS.candidates, pool.widened(0.5), random)
-        belief = state.surrogate.predict(candidates.latent)
+        candidates, belief = doubtful_draws(pool, lambda draws: draws.widened(0.5), state)
         beyond = beyond_ends(points, pool.weights, to_points(candidates.latent))
         sds = refine.overconfidence * mass_sds(candidates, beyond - candidates.weights @ beyond, belief)
         tail_errors = sds.hypot(sds.new_tensor(math.sqrt(TAIL / pool.ess)))

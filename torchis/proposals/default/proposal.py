@@ -248,12 +248,10 @@ class ClimbRefineCheck(Proposal):
             tolerance = max(tolerance, SETTINGS.tolerable_misfit)  # Its own emulator may have done better.
         if standing and not verdict.check_doubts(self._outcome, tolerance):
             answer = Answer.drawn(self._refine, self._outcome, state)
-            self._refine.pool = answer.pool
-            self._answer = (
-                None
-                if verdict.answer_doubts(answer, self._outcome, state.target.names, tolerance)
-                else answer
-            )
+            if verdict.answer_doubts(answer, self._outcome, state.target.names, tolerance):
+                self._refine.adopt(answer.pool, state)
+            else:
+                self._answer, self._refine.pool = answer, answer.pool
         self._take_up_overlooked(state)
 
     def _begin(self, state: RunState) -> None:

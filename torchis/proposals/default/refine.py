@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchis.acquisition import Acquisition
-from torchis.core.frame import Frame
+from torchis.core.frame import Axes, Frame
 from torchis.core.history import Batch, History
+from torchis.core.neighbours import find_rows
 from torchis.core.prediction import Prediction
 from torchis.core.settings import SETTINGS
 from torchis.core.values import absurd, full_depth, leniency
@@ -18,7 +19,7 @@ from torchis.proposals.default.modes import flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.search import Search
 from torchis.proposals.default.stage import CHECK, REFINE, labels_of
-from torchis.proposals.default.tails import TAIL, beyond_ends, mass_sds, untested_tails
+from torchis.proposals.default.tails import TAIL, beyond_ends, doubtful_draws, mass_sds, untested_tails
 from torchis.sampling.adaptive import Sampler
 from torchis.sampling.pool import Pool
 from torchis.search.stopping import Basin, Ends
@@ -34,7 +35,9 @@ _LARGEST_ERROR = 1.3  # A larger one adds little to a misfit, and one surprise m
 _TAIL_WEIGHT = 0.55  # An error of 0.5 throughout a tail moves its mass by about 1%.
 _BAR_PER_FAILURE = 1.4  # A failed check shows the emulator's doubt to be too low.
 _INHERITED_LEEWAY = 8.0  # Given calls may have passed a check already, which is cheap to try.
+_LEVER = 4.0  # In sds. The GP keeps runs to about twice as far.
 _POOL_SIZE = (1500, 150, 500)  # While refining: draws, more an axis, more a mode.
+_KEPT_DRAWS = 12_000
 _CHECK_POOL_SIZE = 2000  # Effective draws: their error is a tenth of the default accuracy.
 
 
@@ -127,12 +130,16 @@ class Refine:
         """Draws from the emulator that count for `size` points, and their sampler."""
         return self.sampler.converge(_surrogate(state).cautious, size, state.random, self.pool)
 
+    def adopt(self, pool: Pool, state: RunState) -> None:
+        """Assess the emulator on better draws, which may show where it is in doubt."""
+        self.pool, self.is_deep = pool, True
+        self._assess(state)
+
     def deepen(self, state: RunState) -> None:
         """Make the pool good enough to draw a check from, and assess the emulator on that."""
         if not self.is_deep:
-            self.sampler, self.pool = self.converged(_CHECK_POOL_SIZE, state)
-            self.is_deep = True
-            self._assess(state)
+            self.sampler, pool = self.converged(_CHECK_POOL_SIZE, state)
+            self.adopt(pool, state)
 
     def batch_size(self, state: RunState) -> int:
         size = max(_LEAST_BATCH, state.dim, int(_REFINE_GROWTH * len(state.history)))
@@ -148,6 +155,8 @@ class Refine:
         if self._tails_turn:
             count = n if self._only_tails_remain else math.ceil(n / 2)
             picks, self._leads = tails[:count].unique(dim=0), self._leads[count:]
+        elif _surrogate(state).scatter and state.random.uniform() < 1 / 2:
+            return Batch(self._far_out(n, state), REFINE)
         else:
             picks = self._select(n, state)
         mean, sd = _surrogate(state).cautious(picks), _surrogate(state).predict(picks).sd
@@ -155,7 +164,16 @@ class Refine:
         return Batch(picks, REFINE, predicted=mean)
 
     def adapt(self, state: RunState) -> None:
-        self._draw(state, self.pool)
+        if self.is_deep:  # Such draws reach corners that new ones would miss, so they serve while they can.
+            pool = self.pool.thinned(_KEPT_DRAWS, self.pool.widened(0.5), state.random)
+            pool = pool[find_rows(pool.latent, state.history.latent) < 0].reweighted(
+                _surrogate(state).cautious
+            )
+            if pool.ess > _CHECK_POOL_SIZE / 2:
+                self.pool = pool
+            self.is_deep = self.pool is pool
+        if not self.is_deep:
+            self._draw(state, self.pool)
         self._follow(state)
         self._assess(state)
 
@@ -211,10 +229,7 @@ class Refine:
     def _assess(self, state: RunState) -> None:
         """Scale the emulator's own doubt by how its last forecasts did, and look at its tails."""
         pool, caution, surrogate = self.pool, self._caution, _surrogate(state)
-        self._candidates = pool.thinned(
-            SETTINGS.candidates, pool.tempered(_CANDIDATE_POWER).sqrt(), state.random
-        )
-        belief = surrogate.predict(self._candidates.latent)
+        self._candidates, belief = doubtful_draws(pool, lambda p: p.tempered(_CANDIDATE_POWER).sqrt(), state)
         self.uncertainty = math.sqrt(
             float(self._candidates.weights @ belief.sd.clamp_max(SETTINGS.largest_sd).square())
         )
@@ -232,7 +247,11 @@ class Refine:
         self.tails = Tails.of(pool, self.frames, caution.optimism, self.noise.sd, state)
         self._leads, self._tails_turn, self.calls = self.tails.leads, False, len(state.history)
         untested = caution.untested if self.tails.num_untested else 1.0
-        self.expected_misfit = self.own_error * untested * SETTINGS.noisy_doubt**self.noise.matters
+        self.expected_misfit = self.own_error * untested
+        if self.noise.matters:
+            self.expected_misfit = SETTINGS.noisy_doubt * max(
+                self.expected_misfit, self.uncertainty / leniency(state.dim)
+            )
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""
@@ -247,6 +266,12 @@ class Refine:
         sd = sds[(recent.predicted[:, None] - means).abs().argmin(1)]
         spreads = sd.hypot(recent.noise.clamp_min(noise)) + SETTINGS.harmless_error
         return (recent.predicted - recent.log_density).abs().clamp_max(_LARGEST_ERROR + 3 * noise), spreads
+
+    def _far_out(self, n: int, state: RunState) -> Tensor:
+        """Draws moved outwards from their modes, where they fix a slope under scatter far better."""
+        draws, axes = self.pool[state.random.choice(self.pool.weights, n)], Axes(*[state.target.periodic] * 2)
+        centres = torch.stack([frame.centre for frame in self.frames])[draws.mode]
+        return axes.shifted(centres, (_LEVER * axes.offsets(draws.latent, centres)).clamp(-1, 1))
 
     def _select(self, n: int, state: RunState) -> Tensor:
         candidates = self._candidates

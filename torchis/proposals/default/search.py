@@ -23,7 +23,7 @@ from torchis.search.stopping import Ends
 
 _SEARCH_SHARE = 0.6  # Of the budget. Climbs that would pass it wait until a check has passed.
 _OVERRUN = 0.08  # This much later, the climbs under way are given up.
-_FRUITLESS = 2.5  # Times (d + 2)² calls since the last find: about two whole climbs.
+_KEPT_BACK = 3.0  # Times (d + 2)² calls, for a last climb on log-densities and for their emulator.
 _SLACK = 2.0  # The verdict tolerates so many times the risk at which the search stops: six starts for eight.
 _FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may have to cross the prior.
 _SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
@@ -58,7 +58,6 @@ class Search:
         self._begun = self._led = 0  # The climbs so far, and those of them from a peak of the survey.
         self._used = self._followed = state.history.latent[:0]  # Their starts; what refining overlooked.
         self._surveyed = 0, self._standing  # The calls and the standing at the last survey.
-        self._found_at = 0  # The calls when that standing last changed.
 
     @property
     def ends(self) -> Ends:
@@ -194,8 +193,11 @@ class Search:
         """Begin whichever climbs are due: the first, those from leads, and those that the rule asks for."""
         if not (self.ends.basins or self._climbs):
             self._inherit(state)
-        # Once the first mode is known, climbs go side by side, since that costs less work for each.
-        room = max(self._width // _CALLS_PER_CLIMB, 1 + bool(self.ends.basins), self.ends.starts // 2)
+        room = max(self._width // _CALLS_PER_CLIMB, 1)
+        if (
+            self.ends.basins and self.terrain.climber is Climber.OUTPUTS
+        ):  # Side by side, each costs less work.
+            room = max(room, 2, self.ends.starts // 2)
         if self._draws_lacking > 0 or len(self._climbs) >= room:
             return
         calls, standing = self._surveyed
@@ -220,8 +222,6 @@ class Search:
         self._draws_wanted = self.terrain.draws_for(1) * (not self.inherited)
 
     def _survey(self, state: RunState) -> None:
-        if self._standing != self._surveyed[1] or not self.ends.basins:
-            self._found_at = len(state.history)
         self._surveyed = len(state.history), self._standing
         self.terrain.survey(self._unused(state), self.ends, state)
         if self._affords_climb(state):
@@ -316,10 +316,10 @@ class Search:
         return probes + self._climbs.unasked + self._draws_unasked(state)
 
     def _affords_climb(self, state: RunState) -> bool:
-        """Climbs on log-densities are dear, so after a while those too wait until a check has passed."""
-        fruitless = len(state.history) - self._found_at > _FRUITLESS * (state.dim + 2) ** 2
-        waits = fruitless and self._share < 1 and self.terrain.climber is Climber.DENSITY
-        return Budget.of(state, self._reserved).spent_share < self._share and not waits
+        """Whether another may begin now, or must wait until a check has passed."""
+        budget, dear = Budget.of(state, self._reserved), self.terrain.climber is Climber.DENSITY
+        kept_back = _KEPT_BACK * (state.dim + 2) ** 2 * (dear and self._share < 1)
+        return budget.spent_share < self._share and budget.left > kept_back
 
     def _is_out_of_calls(self, state: RunState) -> bool:
         budget = Budget.of(state, self._reserved)

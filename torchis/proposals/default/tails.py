@@ -1,5 +1,7 @@
 """The ends of the 95% intervals: how sure they are, and which tails no call has been to."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,11 +9,13 @@ from torchis.core.history import History
 from torchis.core.prediction import Prediction
 from torchis.core.samples import WeightedSamples
 from torchis.core.settings import SETTINGS
+from torchis.parts import RunState
 from torchis.sampling.pool import Pool
 
 TAIL = 0.025
 _HEAVIEST = 0.005  # Of the mass, for one draw. A heavier one is the sampler's bad luck.
 _LARGEST_SD = 1.8  # A density with a larger one is taken to be three times what it seems, or nothing.
+_SCREENED = 4  # Draws for each call so far, whose sds cost a few fits' worth of work.
 _LEAST_MARGIN = 1.5  # A call this near the ridge's height tests its tail in any dimension.
 _TESTED_TAIL = 0.005  # Of each marginal: well past the ends of its 95% interval.
 
@@ -20,6 +24,22 @@ def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
     """Which of `others`, `(m, k)`, lie below and then above each column's 95% interval: `(m, 2 k)`."""
     low, high = WeightedSamples(columns, weights).quantile([TAIL, 1 - TAIL])
     return torch.cat([others < low, others > high], 1).to(others)
+
+
+def doubtful_draws(pool: Pool, chances: Callable[[Pool], Tensor], state: RunState) -> tuple[Pool, Prediction]:
+    """A few of the draws, kept by these `chances`, and the surrogate's belief there.
+
+    In a long run the doubt that is left sits in small corners, so its sds help to choose among more draws.
+    """
+    assert state.surrogate is not None
+    size = _SCREENED * len(state.history)
+    if size > 2 * SETTINGS.candidates:
+        pool = pool.thinned(size, chances(pool), state.random)
+        sd = state.surrogate.predict(pool.latent).sd.clamp_max(_LARGEST_SD) + SETTINGS.harmless_error
+        pool = pool.thinned(SETTINGS.candidates, chances(pool) * sd, state.random)
+    else:
+        pool = pool.thinned(SETTINGS.candidates, chances(pool), state.random)
+    return pool, state.surrogate.predict(pool.latent)
 
 
 def mass_sds(pool: Pool, shares: Tensor, prediction: Prediction) -> Tensor:

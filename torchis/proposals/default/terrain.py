@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchis.core.frame import Axes, Frame, axis_mask
 from torchis.core.history import GIVEN, Batch, Stage
+from torchis.core.neighbours import gaps_to_higher
 from torchis.core.settings import SETTINGS
 from torchis.core.values import heights, possible
 from torchis.gp.local import LocalModel
@@ -16,7 +17,7 @@ from torchis.parts import Climber, RunState
 from torchis.proposals.default.stage import num_asked
 from torchis.search.by_density import DensityGround
 from torchis.search.by_outputs import OutputGround
-from torchis.search.starts import gaps_to_higher, hypercube, possible_draws
+from torchis.search.starts import hypercube, possible_draws
 from torchis.search.stopping import Ends
 from torchis.search.survey import Survey, survey_density, survey_outputs
 
