@@ -63,9 +63,9 @@ class Ends:
         masses = sorted(((basin.log_mass, i) for i, basin in enumerate(self.basins)), reverse=True)
         return [self.basins[i] for log_mass, i in masses if log_mass >= masses[0][0] - depth]
 
-    def holds(self, latent: Tensor) -> Tensor:
-        """Whether each of `(n, d)` lies on each basin, `(n, w)`."""
-        return self.gaps(latent) == 0
+    def holds(self, latent: Tensor, narrowly: bool = False) -> Tensor:
+        """Whether each of `(n, d)` lies on each basin, or `narrowly` near its top: `(n, w)`."""
+        return self.gaps(latent, _NEAR if narrowly else math.inf) == 0
 
     def gaps(self, latent: Tensor, widest: float = math.inf) -> Tensor:
         """The distance from each point to each basin's box, cut to a half-width `widest`: `(n, w)`."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchis.core.frame import Frame
 from torchis.core.history import Batch, Stage
 from torchis.core.neighbours import find_rows
 from torchis.core.values import full_depth
@@ -14,6 +15,8 @@ from torchis.search.stopping import Basin, Ends
 from torchis.search.symmetries import Symmetry, images, likely_symmetries
 
 LEAD = "lead"  # The calls that test them, and with a number the climbs that follow them.
+_ROW_NEIGHBOURS = 2
+_FARTHEST = 3.0  # In the prior's sds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Leads:
         )  # Neither ruled out nor on test.
         self._unasked: list[_Lead] = []
         self._asked: list[_Lead] = []
+        self._extended: list[tuple[Frame, Frame]] = []
         self._reflected: list[tuple[Basin, Symmetry]] = []
 
     def unasked(self, state: RunState) -> int:
@@ -64,6 +68,22 @@ class Leads:
                         _Lead(image.centre, symmetry, image.sds, basin.height + rise - depth)
                     )
                     ends = Ends(ends.axes, (*ends.basins, Basin(image, -math.inf)))
+
+    def extend_rows(self, ends: Ends, fits_badly: bool) -> None:
+        """Queue the image of each of the next highest modes through the highest.
+
+        Thresholds and periods put modes in a row, and climbs from the prior's middle stop at its near end.
+        Where the highest `fits_badly`, an image is climbed however low it is.
+        """
+        top, *others = sorted(ends.basins, key=lambda basin: -basin.height)[: 1 + _ROW_NEIGHBOURS]
+        for other in (other for other in others if (top.frame, other.frame) not in self._extended):
+            self._extended.append((top.frame, other.frame))
+            frame, image = top.frame, top.frame.centre.clone()
+            image[ends.axes] = (2 * frame.centre - other.frame.centre)[ends.axes].clamp(-_FARTHEST, _FARTHEST)
+            if not ends.holds(image[None], narrowly=True).any():
+                radius = frame.offsets(image[None])[0, ends.axes].norm() / 4
+                sds = (radius / math.sqrt(len(image))).expand_as(image)
+                self._unasked.append(_Lead(image, sds=sds, bar=-math.inf if fits_badly else None))
 
     def promising(
         self, heights: Tensor, draws: Tensor, blind: float, state: RunState
