@@ -69,11 +69,10 @@ class Leads:
                     )
                     ends = Ends(ends.axes, (*ends.basins, Basin(image, -math.inf)))
 
-    def extend_rows(self, ends: Ends, fits_badly: bool) -> None:
+    def extend_rows(self, ends: Ends) -> None:
         """Queue the image of each of the next highest modes through the highest.
 
         Thresholds and periods put modes in a row, and climbs from the prior's middle stop at its near end.
-        Where the highest `fits_badly`, an image is climbed however low it is.
         """
         top, *others = sorted(ends.basins, key=lambda basin: -basin.height)[: 1 + _ROW_NEIGHBOURS]
         for other in (other for other in others if (top.frame, other.frame) not in self._extended):
@@ -83,7 +82,7 @@ class Leads:
             if not ends.holds(image[None], narrowly=True).any():
                 radius = frame.offsets(image[None])[0, ends.axes].norm() / 4
                 sds = (radius / math.sqrt(len(image))).expand_as(image)
-                self._unasked.append(_Lead(image, sds=sds, bar=-math.inf if fits_badly else None))
+                self._unasked.append(_Lead(image, sds=sds, bar=-math.inf))
 
     def promising(
         self, heights: Tensor, draws: Tensor, blind: float, state: RunState

@@ -203,8 +203,13 @@ class Search:
         calls, standing = self._surveyed
         if len(state.history) >= _SURVEY_GROWTH * calls or self._standing != standing:
             self._survey(state)
-        if self.ends.basins and self.starts_wanted > 1 and self._affords_climb(state):
-            self._leads.extend_rows(self.ends, self.terrain.fits_badly)
+        if (
+            self.terrain.fits_badly
+            and self.ends.basins
+            and self.starts_wanted > 1
+            and self._affords_climb(state)
+        ):
+            self._leads.extend_rows(self.ends)
         if self._leads.is_out(state):
             return
         if self.ends.basins:

@@ -33,7 +33,7 @@ def doubtful_draws(pool: Pool, chances: Callable[[Pool], Tensor], state: RunStat
     """
     assert state.surrogate is not None
     size = _SCREENED * len(state.history)
-    if size > 2 * SETTINGS.candidates:
+    if size > _SCREENED * SETTINGS.candidates:
         pool = pool.thinned(size, chances(pool), state.random)
         sd = state.surrogate.predict(pool.latent).sd.clamp_max(_LARGEST_SD) + SETTINGS.harmless_error
         pool = pool.thinned(SETTINGS.candidates, chances(pool) * sd, state.random)
