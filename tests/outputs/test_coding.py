@@ -24,7 +24,7 @@ def coded(compressed, sds=SDS):
     loop = torchis.AdaptiveLoop(target, proposal=torchis.proposals.FromPrior(), seed=0)
     runs = Runs.of(loop.run(30).history, Problem.of(target), None)
     runs.outputs[0] = torch.tensor(decay([2, 1])[0])
-    return Coding.about(runs, 0, compressed, target.comparison), runs[1:]
+    return Coding.about(runs, torch.tensor(0), compressed, target.comparison), runs[1:]
 
 
 @on_each_scale

@@ -80,13 +80,7 @@ def test_long_tails_get_their_mass(seed):
 
 
 @each_seed
-@pytest.mark.parametrize(
-    "side",
-    [
-        pytest.param(1, id="mouth"),
-        pytest.param(-1, id="neck", marks=pytest.mark.xfail(reason="A few heavy draws stand for the neck.")),
-    ],
-)
+@pytest.mark.parametrize("side", [1, -1], ids=["mouth", "neck"])
 def test_both_the_neck_and_the_mouth_of_a_funnel_get_their_mass(seed, side):
     def funnel(x):
         return normal(x[:, 0]) + normal(x[:, 1:], x[:, :1].exp()).sum(1)

@@ -35,7 +35,7 @@ class WeightedSamples:
         weights = self.points.new_ones(n) if weights is None else as_float64(weights, self.points.device)
         if weights.shape != (n,):
             raise ValueError(f"{n} points need weights of shape ({n},), not {tuple(weights.shape)}.")
-        if n and not 0 < weights.sum() < torch.inf:
+        if n and not 0 < float(weights.sum()) < torch.inf:
             raise ValueError(
                 f"The weights must have a finite, positive sum, not {float(weights.sum()):g}. "
                 "Mend any NaN; if they overflow or underflow, give their logs to `from_log_weights`."

@@ -15,6 +15,7 @@ from torchis.gp.hyperparameters import free_parameters, minimise_within_bounds
 
 _CHUNK_ENTRIES = 2**18  # Cross-covariances of this size stay in the processor's cache.
 _JITTER_GROWTH = 100.0
+_SMALL = 40  # Rows, for which three factorisations cost less than a wait for a GPU.
 
 
 class ExactRegression(gpytorch.models.ExactGP):
@@ -205,7 +206,8 @@ class ExactRegression(gpytorch.models.ExactGP):
             log_prior = sum(prior.log_prob(get(module)).sum() for _, module, prior, get, _ in priors)
             log_prior = log_jacobian + log_prior / self.replicates
             with torch.no_grad():
-                factor, jitter = _cholesky(gram, noise, self.least_jitter)
+                factorised = _small_cholesky if len(gram) <= _SMALL else _cholesky
+                factor, jitter = factorised(gram, noise, self.least_jitter)
                 coefficients = torch.cholesky_solve(residuals, factor)
                 misfit, weight = self.misfit((coefficients * residuals).sum(), len(inputs))
                 loss = misfit + factor.diagonal().log().sum() - log_prior
@@ -235,6 +237,16 @@ def check_modules(kernel: Any, mean: Any) -> None:
 
 def _solve(residuals: Tensor, factor: Tensor) -> Tensor:
     return torch.cholesky_solve(residuals.reshape(len(factor), -1), factor).reshape(residuals.shape)
+
+
+def _small_cholesky(gram: Tensor, noise: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    """As `_cholesky`, with its first three jitters tried side by side. If all fail, the factor is NaN."""
+    jitters = jitter * _JITTER_GROWTH ** torch.arange(3, dtype=gram.dtype, device=gram.device)
+    factors, failed = torch.linalg.cholesky_ex(
+        gram + (jitters[:, None] * gram.diagonal() + noise).diag_embed()
+    )
+    first = (failed > 0).long().argmin(0, keepdim=True)
+    return factors[first][0].where(failed[first] == 0, torch.nan), jitters[first]
 
 
 def _cholesky(gram: Tensor, noise: Tensor, jitter: float) -> tuple[Tensor, float]:

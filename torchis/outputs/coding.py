@@ -39,9 +39,13 @@ class Coding:
     basis: Tensor
 
     @classmethod
-    def about(cls, runs: Runs, centre: int | Tensor, compressed: bool, comparison: Comparison) -> "Coding":
+    def about(cls, runs: Runs, centre: Tensor, compressed: bool, comparison: Comparison) -> "Coding":
         """A coding with no basis yet, about the run at the row `centre`."""
-        outputs, latent, knee = runs.outputs[centre], runs.latent[centre], runs.outputs[0, :0]
+        outputs, latent = (
+            runs.outputs[centre[None]][0],
+            runs.latent[centre[None]][0],
+        )  # With no wait for a GPU.
+        knee = outputs[:0]
         size = outputs.square().mean().sqrt().clamp_min(1e-100)
         if compressed:
             signed = (runs.outputs < 0).any(0)
@@ -49,7 +53,9 @@ class Coding:
         offset = (outputs / knee).asinh() if compressed else outputs
         coding = cls(comparison, knee, offset, torch.ones_like(offset), runs.outputs[:0])
         blocks = torch.arange(len(offset), device=offset.device) * min(_BLOCKS / len(offset), 1)
-        members = torch.nn.functional.one_hot(blocks.long(), min(_BLOCKS, len(offset))).T.to(offset)
+        members = (
+            blocks.long() == torch.arange(min(_BLOCKS, len(offset)), device=offset.device)[:, None]
+        ).to(offset)
         counts = members.sum(1)
         sizes = (
             members @ (offset.abs() + coding.values(runs.outputs).abs().nanmedian(0).values) / counts + 1e-100

@@ -35,7 +35,7 @@ def maximise_rows(
 
     `function(rows, points)` gives the values at `points`, `(m, d)`, of the functions at `rows`, `(m,)`.
     """
-    points, values, rows = start.clone(), values.clone(), values.isfinite().nonzero()[:, 0]
+    points, values, rows = start.clone(), values.clone(), torch.arange(len(start), device=start.device)
 
     def around(moves: Tensor) -> tuple[Tensor, Tensor]:
         trials = points[rows, None].repeat(1, moves.shape[-2], 1)
@@ -47,14 +47,17 @@ def maximise_rows(
         if not len(rows):
             break
         gradient, hessian = derivatives(around(_STEP * stencil(start[0, axes]))[1], len(axes))
-        curvatures, vectors = torch.linalg.eigh(hessian)
+        curvatures, vectors = torch.linalg.eigh(hessian) if axes[1:] else (hessian[:, 0], hessian**0)
         pulls = (gradient[:, None] @ vectors)[:, 0]
         moves = _STEP * (vectors @ (pulls / curvatures.abs().clamp_min(_STEP**2))[:, :, None])[:, :, 0]
         promise = (gradient * moves).sum(1) / _STEP / 2
         trials, found = around(start.new_tensor(_LENGTHS)[:, None] * moves.renorm(2, 0, _LONGEST)[:, None])
         best, column = found.max(1)
-        better = best > values[rows]
+        better = (best > values[rows]) & values[rows].isfinite()
         reached = trials[torch.arange(len(rows), device=rows.device), column]
-        points[rows], values[rows] = reached.where(better[:, None], points[rows]), best.maximum(values[rows])
+        points[rows], values[rows] = (
+            reached.where(better[:, None], points[rows]),
+            best.where(better, values[rows]),
+        )
         rows = rows[better & (promise > _TOLERANCE)] if step < steps - 1 else rows
     return points, values

@@ -227,7 +227,7 @@ def _fitted(
     latent, size, frame, fitted = particles.latent, particles.size, _relaxed(frame, particles.core), []
     sources = [replace(sources[0], chart=frame), *sources[1:]]
     if bent:
-        sources = _straightened(frame, sources, latent[random.permutation(len(latent))], size)
+        sources = _straightened(frame, sources, particles.core[random.permutation(len(latent) // 2)], size)
     for source in sources:
         local = source.chart.local(latent)
         mixture = _defended(fit_mixture(local, size, _MOST_PARTS, random))

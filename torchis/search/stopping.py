@@ -8,6 +8,7 @@ Methods*. Once `n` independent starts have led to `w` basins, the unseen ones ar
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ class Basin:
     height: float
     visits: int = 1
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
         return self.height + float(self.frame.log_volume - self.frame.slopes.log().sum())
 

@@ -45,7 +45,7 @@ class Leads:
         return len(self._unasked)
 
     def is_out(self, state: RunState) -> bool:
-        return bool(self._unasked or state.pending.labelled(LEAD).any())
+        return bool(self._unasked or (state.pending and state.pending.labelled(LEAD).any()))
 
     def propose(self, n: int, state: RunState) -> Batch:
         leads, self._unasked = self._unasked[:n], self._unasked[n:]

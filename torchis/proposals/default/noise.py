@@ -42,7 +42,7 @@ class NoiseProbe:
         return max(self._size - num_asked(PROBE, state), 0)
 
     def is_out(self, state: RunState) -> bool:
-        return int(state.history.labelled(PROBE.label).sum()) < self._size
+        return self._size > 0 and int(state.history.labelled(PROBE.label).sum()) < self._size
 
     def propose(self, n: int, state: RunState) -> Batch:
         assert self._place is not None
@@ -80,18 +80,23 @@ def _moved(probe: Tensor, state: RunState) -> bool:
 class Repeat:
     """A call beside a value that stands implausibly far above all others, before anything is built on it."""
 
+    _lone: Tensor
+    _calls = -1  # When that was found.
+
     def unasked(self, state: RunState) -> int:
         return len(self._points(state))
 
     def is_out(self, state: RunState) -> bool:
-        return bool(self.unasked(state) or state.pending.labelled(REPEAT.label).any())
+        return bool(self.unasked(state) or (state.pending and state.pending.labelled(REPEAT.label).any()))
 
     def propose(self, n: int, state: RunState) -> Batch:
         return Batch(self._points(state), REPEAT)
 
     def _points(self, state: RunState) -> Tensor:
         history = state.history
-        if not len(lone := history.latent[lone_best(history, possible(history))]):
+        if len(history) != self._calls:
+            self._calls, self._lone = len(history), history.latent[lone_best(history, possible(history))]
+        if not len(lone := self._lone):
             return lone
         asked = torch.cat([rows.latent[rows.labelled(REPEAT.label)] for rows in (history, state.pending)])
         return lone[(torch.cdist(lone, asked) >= _STEP).all(1)] + _LEAST_STEP

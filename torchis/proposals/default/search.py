@@ -268,7 +268,7 @@ class Search:
         if (count := min(self.starts_wanted - begun, room)) <= 0 or not self._affords_climb(state):
             return
         unused = terrain.draws & self._unused(state) & terrain.ground.heights.isfinite()
-        more = int(terrain.draws.sum()) + 2 * (count - int(unused.sum()))
+        more = terrain.num_draws + 2 * (count - int(unused.sum()))
         self._draws_wanted = max(terrain.draws_for(begun + count), more)
         if self._draws_lacking <= 0:
             rows, gaps = ranked_starts(
@@ -313,7 +313,7 @@ class Search:
 
     @property
     def _draws_lacking(self) -> int:
-        return self._draws_wanted - int(self.terrain.draws.sum())
+        return self._draws_wanted - self.terrain.num_draws
 
     def _draws_unasked(self, state: RunState) -> int:
         return max(self._draws_lacking - int(state.pending.labelled(DRAW.label).sum()), 0)

@@ -54,6 +54,7 @@ class Terrain:
         self._sloped = (
             self._problem is not None and self._problem.comparison.jacobians(state.history) is not None
         )
+        self.num_draws = 0
         self._drawn = 0  # At the last survey.
         self._runs: Runs | None = None
         self._model: OutputModel | None = None
@@ -142,6 +143,7 @@ class Terrain:
         self.draws = history.labelled(DRAW.label, _EARLIER_DRAW)
         if (given := history.labelled(GIVEN.label)).any():
             self.draws[given] = gaps_to_higher(self.places[given], self.ground.heights[given]) > _APART
+        self.num_draws = int(self.draws.sum())
         return self.climber is not before
 
     def draw(self, n: int, state: RunState) -> Batch:
@@ -157,7 +159,7 @@ class Terrain:
 
     def survey(self, untouched: Tensor, ends: Ends, state: RunState) -> None:
         """Fit a GP over the whole prior, and judge it on the draws that no climb has left from."""
-        ground, tests, self._drawn = self.ground, self.draws & untouched, int(self.draws.sum())
+        ground, tests, self._drawn = self.ground, self.draws & untouched, self.num_draws
         if isinstance(ground, DensityGround):
             self._survey = survey_density(ground, self.draws)
         else:
