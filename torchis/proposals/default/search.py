@@ -29,7 +29,6 @@ _FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may ha
 _SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
 _STARTS_PER_LEAD = 6  # Beyond one climb from a peak of the survey for each heavy mode.
 _SURVEY_GROWTH = 1.3  # Of the calls, between surveys.
-_CALLS_PER_CLIMB = 2  # That one step keeps busy.
 _WORTH_A_FRAME = 5.5  # In log mass below the heaviest mode: a lighter arm holds under half a percent.
 _NEAR_GUESS = 2.0  # Times √d in its half-widths. A mode farther off is not the one that was meant.
 
@@ -193,7 +192,7 @@ class Search:
         """Begin whichever climbs are due: the first, those from leads, and those that the rule asks for."""
         if not (self.ends.basins or self._climbs):
             self._inherit(state)
-        room = max(self._width // _CALLS_PER_CLIMB, 1)
+        room = self._width
         if (
             self.ends.basins and self.terrain.climber is Climber.OUTPUTS
         ):  # Side by side, each costs less work.
