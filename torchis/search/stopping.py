@@ -77,9 +77,8 @@ class Ends:
         return (offsets.abs() - (_SAME_MODE * sds).clamp_max(widest))[..., self.axes].relu().norm(dim=2)
 
     def nearest(self, latent: Tensor) -> Basin:
-        """The heavy basin whose box is nearest a point, `(d,)`."""
-        heavy = Ends(self.axes, tuple(self.heavy()))
-        return heavy.basins[int(heavy.gaps(latent[None]).argmin())]
+        """The basin whose top is nearest a point, `(d,)`."""
+        return self.basins[int(self.gaps(latent[None], 0.0).argmin())]
 
     def foresee(self, climb: Climb) -> Basin | None:
         """The basin on which a climb is sure to end, if it is level with one or makes straight for one."""

@@ -36,6 +36,7 @@ _ASCENTS = 24  # In up to five dimensions. Their cost grows as d², so in more t
 _ASCENT_STEPS = 6
 _OPTIMISM = 2.0  # Sds by which a peak may be higher than the GP has it.
 _MOST_LEADS = 2
+_CONFLICT = 2.5  # In the prior's sds. A best point farther out often has a noise level that explains the data.
 _SPARE_VALUES = 4  # Beyond a quadratic's terms, to test it by.
 
 
@@ -45,7 +46,7 @@ class Survey:
 
     Attributes:
         blindness: From zero, where it predicts every random draw, to one.
-        fits_badly: Whether the best run's residuals are more than noise, so that a far higher mode may exist.
+        fits_badly: Whether the best call seems to miss the data, so that a far higher mode may exist.
         shape: How far the outputs stay near linear along each axis, against the others, `(d,)`.
         leads: Its peaks that may be modes which no climb has found, `(j, d)`.
         compressed: Whether it does better on the logs of the outputs.
@@ -95,7 +96,9 @@ def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
         blindness = float((left_out[tests].square().mean() / _BLIND_DENSITY**2).nan_to_num(1.0))
         blindness += float((~finite[draws]).double().mean())
         underrated = (draws & finite).nonzero()[left_out[tests].argsort()[:_MOST_LEADS], 0].tolist()
-    return Survey(min(blindness, 1.0), torch.ones_like(latent[0]), latent[:0], underrated=tuple(underrated))
+    best = latent[ground.heights.argmax()]
+    conflict = bool(best.abs().max() > _CONFLICT)
+    return Survey(min(blindness, 1.0), torch.ones_like(best), latent[:0], False, conflict, tuple(underrated))
 
 
 def _spread_out(offsets: Tensor, heights: Tensor, draws: Tensor) -> Tensor:

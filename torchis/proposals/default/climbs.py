@@ -17,9 +17,8 @@ from torchis.search.stopping import Basin, Ends
 _LEAST_GAIN = 0.6  # Times 1 + d / 5: about that of one sd, since refining does the rest...
 _TRAILING_GAIN = 0.01  # ...or this share of what a climb lacks of the top, which it would never make up.
 _SHORT_LINE = 0.25  # Times √d in the prior's sds: along so short a line, a test of a valley is sound.
-_VALLEY_CALLS = (
-    3  # Times d + 1: after so many, a climb has found its own valley, and a long line is tried too...
-)
+_RISE = 0.1  # Of the way to the top, that a line must lead at least.
+_VALLEY_CALLS = 3  # Times d + 1: by then a climb has found its own valley, and a long line is tried too...
 _VALLEY_DEPTH = 5  # ...if it is so many bulks down. A higher climb may be crossing to a better mode.
 
 
@@ -51,6 +50,7 @@ class Climbs:
     def __init__(self, terrain: Terrain) -> None:
         self._terrain, self.ends, self.valleys = terrain, Ends(terrain.axes), Valleys(terrain.space)
         self._running: list[Climb] = []
+        self._tops: dict[str, Tensor] = {}  # By label: where each has ended, or will if its line rises.
 
     def __len__(self) -> int:
         return len(self._all)
@@ -83,7 +83,7 @@ class Climbs:
         ready = [c for c, waits in zip(self._running, waiting, strict=True) if not (waits or c.queue)]
         self._running = [climb for climb in self._running if climb not in ready]
         for climb, rose in self.valleys.release(self._terrain.ground.heights, noise, state):
-            self._settle(climb, self.ends.nearest(climb.region.centre) if rose else None)
+            self._settle(climb, self.ends.nearest(self._tops[climb.label]) if rose else None)
         self._advance(ready, noise, state)
 
     def stop(self) -> None:
@@ -124,31 +124,39 @@ class Climbs:
         usable |= own.new_tensor([not climb.alone for climb in climbs])[:, None]
         least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
-        for climb, rows in zip(advanced(climbs, ground, own, usable, tolerances), own, strict=True):
-            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, ~rows)) is not None:
+        for climb in advanced(climbs, ground, own, usable, tolerances):
+            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, state)) is not None:
                 self.valleys.test(replace(climb, tested=climb.calls), goal)
             else:
                 self._settle(climb, foreseen)
 
     def _settle(self, climb: Climb, bound_for: Basin | None) -> None:
         if bound_for or climb.has_ended:
-            self.ends = self.ends.after(bound_for or _basin(climb), climb.label.startswith(CLIMB))
+            basin = bound_for or _basin(climb)
+            self.ends = self.ends.after(basin, climb.label.startswith(CLIMB))
+            self._tops[climb.label] = basin.frame.centre
         else:
             self._running.append(climb)
 
-    def _goal(self, climb: Climb, others: Tensor) -> Tensor | None:
-        """Where a test of a valley is due: the nearest of the `others` that is about as high as the top."""
-        if self._terrain.climber is Climber.OUTPUTS or not self.ends.basins:
+    def _goal(self, climb: Climb, state: RunState) -> Tensor | None:
+        """Where a test of a valley is due: the nearest higher call of a climb that has ended."""
+        ended = [label for label in self._tops if label not in {c.label for c in (climb, *self._all)}]
+        if self._terrain.climber is Climber.OUTPUTS or not ended:
             return None
         ground, centre, top = self._terrain.ground, climb.region.centre, self.ends.top
         bulk, since = bulk_depth(len(centre)), (climb.calls - climb.tested) / (len(centre) + 1)
-        high = others & (ground.heights > max(top - bulk, climb.height - 1))
-        gap, row = (
-            self._terrain.space.offsets(ground.latent, centre).norm(dim=1).where(high, torch.inf).min(0)
-        )
-        near = since >= 1 and gap < _SHORT_LINE * len(centre) ** 0.5
         deep = since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
-        return ground.latent[row] if (climb.has_ended or near or deep) and gap.isfinite() else None
+        least = max(top - bulk, climb.height - 1)
+        if since >= _VALLEY_CALLS:  # By now it may join another's path lower down.
+            least = min(least, climb.height + _RISE * (top - climb.height))
+        gaps = self._terrain.space.offsets(ground.latent, centre).norm(dim=1)
+        gap, place = gaps.where(owners(ended, state.history) & (ground.heights > least), torch.inf).flatten().min(0)
+        near = since >= 1 and gap < _SHORT_LINE * len(centre) ** 0.5
+        if not ((climb.has_ended or near or deep) and gap.isfinite()):
+            return None
+        owner, row = divmod(int(place), len(gaps))
+        self._tops[climb.label] = self._tops[ended[owner]]
+        return ground.latent[row]
 
 
 def _basin(climb: Climb) -> Basin:
