@@ -36,7 +36,9 @@ _ASCENTS = 24  # In up to five dimensions. Their cost grows as d², so in more t
 _ASCENT_STEPS = 6
 _OPTIMISM = 2.0  # Sds by which a peak may be higher than the GP has it.
 _MOST_LEADS = 2
-_CONFLICT = 2.5  # In the prior's sds. A best point farther out often has a noise level that explains the data.
+_CONFLICT = (
+    2.5  # In the prior's sds. A best point farther out often has a noise level that explains the data.
+)
 _SPARE_VALUES = 4  # Beyond a quadratic's terms, to test it by.
 
 

@@ -11,7 +11,7 @@ from torchis.core.frame import Frame
 from torchis.core.history import GIVEN, Batch
 from torchis.core.neighbours import find_rows
 from torchis.core.settings import SETTINGS
-from torchis.core.values import heights, is_flat
+from torchis.core.values import full_depth, heights, is_flat
 from torchis.parts import Climber, RunState
 from torchis.proposals.default.climbs import Climbs, Start
 from torchis.proposals.default.leads import LEAD, Leads
@@ -130,9 +130,17 @@ class Search:
             self._plan(state)
 
     def follow(self, overlooked: Callable[[Tensor, Tensor], Tensor], state: RunState) -> None:
-        """Take up the highest call that is `overlooked`, by its point and height, in the emulator's draws."""
+        """Take up the highest call that is `overlooked`, by its point and height, in the emulator's draws.
+
+        One far above every climb's end is a mode that the starts have all missed, so they must go on.
+        """
         self.terrain.read(state, self.noise.sd)
         ground, latent = self.terrain.ground, state.history.latent
+        best = int(ground.heights.argmax())
+        if ground.heights[best] > self.ends.top + full_depth(state.dim) / 2 + 3 * self.noise.sd:
+            basin = self._climbs.recalled(self._among_others(LEAD, best))[0]
+            self._climbs.ends = self.ends.after(basin, independent=False)
+            self._exhausted = -1.0
         high = ground.heights > ground.heights.max() - SETTINGS.negligible_log_mass - 3 * self.noise.sd
         rows = (high & (find_rows(latent, self._followed) < 0)).nonzero()[:, 0]
         if not len(rows := rows[overlooked(ground.latent[rows], ground.heights[rows])]):
