@@ -33,14 +33,16 @@ def closed_form(x, y):
     return PLANE**2 * x @ y + 1 + (1 + ((x - y) / LENGTHS).square().sum() / 8) ** -4
 
 
-def warp(size=1.0):
+def warp(size=1.0, mixed=False):
     saturation = Saturation(torch.tensor([0.5, 1.0, 3.0]).double()).requires_grad_(False)
     saturation.standard.copy_(size * Random(7).normal(9))
+    saturation.mixing.copy_(0.3 * Random(8).normal(9))
+    saturation.is_mixed.fill_(mixed)
     return saturation
 
 
 def regression():
-    model = OutputRegression(3, warp()).requires_grad_(False)
+    model = OutputRegression(3, warp(mixed=True)).requires_grad_(False)
     model.logs.fill_(-3.0)
     return model
 
@@ -104,7 +106,7 @@ def test_a_warped_gp_passes_through_the_values_and_slopes_that_it_is_given():
     def outputs(x):
         return torch.stack([x[:, 0].sin() * x[:, 1], x[:, 2].exp()], 1)
 
-    model, points = OutputRegression(3, warp()).requires_grad_(False), 0.5 * rows(5, False, 0)
+    model, points = OutputRegression(3, warp(mixed=True)).requires_grad_(False), 0.5 * rows(5, False, 0)
     inputs, targets = slope_rows(points, slopes := slopes_of(outputs, points), Random(1).normal(3, 3))
     inputs, targets = torch.cat([pad(points, (0, 3)), inputs]), torch.cat([outputs(points), targets])
     model.condition(inputs, targets, torch.zeros(len(inputs)).double())

@@ -37,6 +37,19 @@ def test_the_mirror_image_of_a_mode_is_found_where_no_slope_leads_to_it(seed):
     assert float((result.draws(4000)[:, 0] < 0).double().mean()) == pytest.approx(0.5, abs=0.06)
 
 
+def test_the_search_goes_on_if_all_its_climbs_have_ended_on_a_saddle():
+    """Most climbs end where a mixture's two means are equal. Refining then finds one of the two modes."""
+    random = np.random.default_rng(0)
+    data = np.r_[random.normal(-1, 0.5, 40), random.normal(1.5, 0.5, 60)]
+
+    def log_likelihood(x):
+        densities = np.exp(-0.5 * ((data[:, None] - x[:2]) / x[3]) ** 2) / x[3]
+        return np.log(densities @ [x[2], 1 - x[2]] + 1e-300).sum()
+
+    result = torchis.sample(log_likelihood, [(-5, 5), (-5, 5), (0, 1), (0.1, 3)], seed=3, progress=False)
+    assert [mode.mass for mode in result.modes] == pytest.approx([0.5, 0.5], abs=0.05)
+
+
 def test_a_narrow_neighbour_is_found_in_a_prior_too_wide_for_any_scattered_point_to_hit_it():
     centres, sds = np.array([[1.0, 2.0], [4.5, 2.0]]), np.array([[1.0], [0.75]])
 

@@ -69,3 +69,10 @@ def test_the_smallest_basin_is_hit_nine_times_in_ten(blindness, trials):
     share = after(*[basin(0)] * 8).smallest_basin(blindness, draws=20)
     hit = (np.random.default_rng(0).random((10_000, trials)) < share).any(1)
     assert hit.mean() == pytest.approx(0.9, abs=4 * 0.003)
+
+
+def test_ends_that_the_emulator_has_on_one_peak_count_as_one_basin():
+    ends = after(basin(0), basin(1, 1.0), basin(2), basin(3, -30))
+    merged = ends.merged(dict(zip(ends.heavy(), [0, 0, 0], strict=True)))
+    assert sorted((each.height, each.visits) for each in merged.basins) == [(-30, 1), (1, 3)]
+    assert wanted(merged) == 11 < wanted(ends)

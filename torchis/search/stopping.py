@@ -111,6 +111,15 @@ class Ends:
         """With a basin that has proved to be apart from the others, whatever their boxes say."""
         return replace(self, basins=(*self.basins, basin))
 
+    def merged(self, peaks: dict[Basin, int]) -> "Ends":
+        """With the basins on each of these numbered peaks as one: the highest, with all their visits."""
+        groups = [[basin for basin in peaks if peaks[basin] == peak] for peak in set(peaks.values())]
+        tops = [
+            replace(max(group, key=lambda basin: basin.height), visits=sum(basin.visits for basin in group))
+            for group in groups
+        ]
+        return replace(self, basins=(*(basin for basin in self.basins if basin not in peaks), *tops))
+
     def starts_wanted(self, blindness: float, fits_badly: bool, effort: float, slack: float = 1.0) -> int:
         """How many starts in all bring the unseen heavy share within bounds, should they find nothing new.
 

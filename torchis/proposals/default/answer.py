@@ -56,6 +56,11 @@ class Answer:
         """How many peaks a plot would show."""
         return max(int((self.mode_index.bincount(self.pool.weights) > SETTINGS.visible_mass).sum()), 1)
 
+    def peaks_at(self, latent: Tensor) -> Tensor:
+        """The peak that the nearest draw to each of `(n, d)` lies on, `(n,)`."""
+        unit = self.pool.latent.std(0)
+        return self.mode_index[torch.cdist(latent / unit, self.pool.latent / unit).argmin(1)]
+
     @classmethod
     def drawn(cls, refine: Refine, outcome: Outcome | None, state: RunState) -> "Answer":
         """Draw it, and hold it against the emulator that the check with this `outcome` tested."""

@@ -93,6 +93,12 @@ class Climbs:
                 self.ends = self.ends.after(_basin(climb), independent=not self.ends.basins)
         self._running, self.valleys = [], Valleys(self._terrain.space)
 
+    def note_end(self, label: str, basin: Basin | None) -> None:
+        """Count the calls with this label as a climb to a basin, or to one that is no longer known."""
+        self.ends = self.ends.after(basin, label.startswith(CLIMB))
+        if basin is not None:
+            self._tops[label] = basin.frame.centre
+
     def recalled(self, start: Start) -> tuple[Basin, bool]:
         """The Gaussian that all the calls so far give at a start, and whether they show it to be a top."""
         ground, climb = self._terrain.ground, self._climb(start)
@@ -132,9 +138,7 @@ class Climbs:
 
     def _settle(self, climb: Climb, bound_for: Basin | None) -> None:
         if bound_for or climb.has_ended:
-            basin = bound_for or _basin(climb)
-            self.ends = self.ends.after(basin, climb.label.startswith(CLIMB))
-            self._tops[climb.label] = basin.frame.centre
+            self.note_end(climb.label, bound_for or _basin(climb))
         else:
             self._running.append(climb)
 

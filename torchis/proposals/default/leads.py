@@ -9,7 +9,7 @@ from torch import Tensor
 from torchis.core.frame import Frame
 from torchis.core.history import Batch, Stage
 from torchis.core.neighbours import find_rows
-from torchis.core.values import full_depth
+from torchis.core.values import bulk_depth
 from torchis.parts import RunState
 from torchis.search.stopping import Basin, Ends
 from torchis.search.symmetries import Symmetry, images, likely_symmetries
@@ -41,6 +41,11 @@ class Leads:
         self._extended: list[tuple[Frame, Frame]] = []
         self._reflected: list[tuple[Basin, Symmetry]] = []
 
+    @property
+    def are_unread(self) -> bool:
+        """Whether any has been asked for and not yet judged."""
+        return bool(self._asked)
+
     def unasked(self, state: RunState) -> int:
         return len(self._unasked)
 
@@ -57,7 +62,7 @@ class Leads:
 
     def reflect(self, ends: Ends, state: RunState) -> None:
         """Queue the images of the heavy modes that lie apart from all basins and from one another."""
-        depth = full_depth(state.dim)
+        depth = bulk_depth(state.dim) / 2  # An exact symmetry leaves no drop at all.
         for basin in ends.heavy():
             untried = [symmetry for symmetry in self._symmetries if (basin, symmetry) not in self._reflected]
             self._reflected += [(basin, symmetry) for symmetry in untried]

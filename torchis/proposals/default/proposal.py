@@ -169,7 +169,7 @@ class ClimbRefineCheck(Proposal):
     def _next_phase(self, state: RunState) -> Phase:
         """The phase that the stages call for, as they stand."""
         phase, left = self._phase, self._budget(state).left
-        if self._search.is_active(state):
+        if self._search.is_active(state) and not (self._is_beyond_prior and self._search.ends.basins):
             return Phase.SEARCH
         if phase is Phase.SEARCH:
             return Phase.REFINE
@@ -252,6 +252,7 @@ class ClimbRefineCheck(Proposal):
                 self._refine.adopt(answer.pool, state)
             else:
                 self._answer, self._refine.pool = answer, answer.pool
+                self._search.merge(answer.peaks_at)
         self._take_up_overlooked(state)
 
     def _begin(self, state: RunState) -> None:

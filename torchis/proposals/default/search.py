@@ -23,7 +23,7 @@ from torchis.search.stopping import Ends
 
 _SEARCH_SHARE = 0.6  # Of the budget. Climbs that would pass it wait until a check has passed.
 _OVERRUN = 0.08  # This much later, the climbs under way are given up.
-_KEPT_BACK = 3.0  # Times (d + 2)² calls, for a last climb on log-densities and for their emulator.
+_KEPT_BACK = 2.5  # Times (d + 2)² calls, for a last climb on log-densities and for their emulator.
 _SLACK = 2.0  # The verdict tolerates so many times the risk at which the search stops: six starts for eight.
 _FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may have to cross the prior.
 _SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
@@ -92,7 +92,7 @@ class Search:
         if not self.ends.basins or self._climbs:
             return True
         busy = any(probe.is_out(state) for probe in self._probes) or self._draws_lacking > 0
-        return busy and not self._is_out_of_calls(state)
+        return (busy or self._leads.are_unread) and not self._is_out_of_calls(state)
 
     def can_resume(self, state: RunState) -> bool:
         """Whether it is unfinished, and has not yet tried to go on under this budget."""
@@ -138,8 +138,7 @@ class Search:
         ground, latent = self.terrain.ground, state.history.latent
         best = int(ground.heights.argmax())
         if ground.heights[best] > self.ends.top + full_depth(state.dim) / 2 + 3 * self.noise.sd:
-            basin = self._climbs.recalled(self._among_others(LEAD, best))[0]
-            self._climbs.ends = self.ends.after(basin, independent=False)
+            self._climbs.note_end(REFINE.label, self._climbs.recalled(self._among_others(LEAD, best))[0])
             self._exhausted = -1.0
         high = ground.heights > ground.heights.max() - SETTINGS.negligible_log_mass - 3 * self.noise.sd
         rows = (high & (find_rows(latent, self._followed) < 0)).nonzero()[:, 0]
@@ -152,6 +151,12 @@ class Search:
             self._begin([start], state)
         elif basin in (ends := self.ends.including(basin)).heavy(_WORTH_A_FRAME):
             self._climbs.ends = ends
+
+    def merge(self, peaks_at: Callable[[Tensor], Tensor]) -> None:
+        """Count as one the basins that the emulator has on one peak, such as the ends of climbs on a ring."""
+        heavy = self.ends.heavy()
+        peaks = peaks_at(torch.stack([basin.frame.centre for basin in heavy])).tolist()
+        self._climbs.ends = self.ends.merged(dict(zip(heavy, peaks, strict=True)))
 
     def resume(self, state: RunState) -> None:
         """Go on with a search that was cut short, now with all the calls that are left."""
@@ -184,7 +189,7 @@ class Search:
             # One that refining followed had ended too.
             if is_top or joined or (own[index].cumsum(0) * refined).any():
                 known = basin if (is_top and not joined) or not self.ends.basins else None
-                self._climbs.ends = self.ends.after(known, start.label.startswith(CLIMB))
+                self._climbs.note_end(start.label, known)
             else:
                 self._climbs.begin([start], self.noise.sd, state)
         if self.ends.basins:
@@ -230,7 +235,7 @@ class Search:
         given, row = state.history.labelled(GIVEN.label), int(self.terrain.ground.heights.argmax())
         if given[row]:
             basin, is_top = self._climbs.recalled(self._among_others(CLIMB, row))
-            self._climbs.ends = self.ends.after(basin if is_top else None, independent=False)
+            self._climbs.note_end(GIVEN.label, basin if is_top else None)
             spread = int((self.terrain.draws & given).sum()) > len(self.ends.axes) + 2
             self.inherited = is_top and spread and self._effort == 1
         self._draws_wanted = self.terrain.draws_for(1) * (not self.inherited)
