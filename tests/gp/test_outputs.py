@@ -36,7 +36,7 @@ def closed_form(x, y):
 def warp(size=1.0, mixed=False):
     saturation = Saturation(torch.tensor([0.5, 1.0, 3.0]).double()).requires_grad_(False)
     saturation.standard.copy_(size * Random(7).normal(9))
-    saturation.mixing.copy_(0.3 * Random(8).normal(9))
+    saturation.mixing.copy_(Random(8).normal(9))
     saturation.is_mixed.fill_(mixed)
     return saturation
 
@@ -106,13 +106,24 @@ def test_a_warped_gp_passes_through_the_values_and_slopes_that_it_is_given():
     def outputs(x):
         return torch.stack([x[:, 0].sin() * x[:, 1], x[:, 2].exp()], 1)
 
-    model, points = OutputRegression(3, warp(mixed=True)).requires_grad_(False), 0.5 * rows(5, False, 0)
+    model, points = OutputRegression(3, warp()).requires_grad_(False), 0.5 * rows(5, False, 0)
     inputs, targets = slope_rows(points, slopes := slopes_of(outputs, points), Random(1).normal(3, 3))
     inputs, targets = torch.cat([pad(points, (0, 3)), inputs]), torch.cat([outputs(points), targets])
     model.condition(inputs, targets, torch.zeros(len(inputs)).double())
     torch.testing.assert_close(model.linearised(points), (outputs(points), slopes), atol=1e-3, rtol=0)
-    new = rows(4, False, 2)
+
+
+@with_slopes
+def test_the_slopes_of_a_warped_and_mixed_gp_are_those_of_its_mean(slopes):
+    model, new = regression(), rows(4, False, 2)
+    model.condition(rows(15, slopes, 0), Random(1).normal(15, 2), Random(2).uniform(15))
     torch.testing.assert_close(model.linearised(new), (model.mean(new), slopes_of(model.mean, new)))
+
+
+def test_a_direction_is_warped_and_mixed_as_the_derivative_of_its_point():
+    saturation, (points, directions) = warp(mixed=True), Random(3).normal(2, 6, 3)
+    expected = torch.func.jvp(saturation, (points.clone(),), (directions.clone(),))
+    torch.testing.assert_close(saturation(torch.cat([points, directions], 1)), torch.cat(expected, 1))
 
 
 @with_slopes

@@ -37,7 +37,7 @@ _BAR_PER_FAILURE = 1.4  # A failed check shows the emulator's doubt to be too lo
 _INHERITED_LEEWAY = 8.0  # Given calls may have passed a check already, which is cheap to try.
 _LEVER = 4.0  # In sds. The GP keeps runs to about twice as far.
 _POOL_SIZE = (1500, 150, 500)  # While refining: draws, more an axis, more a mode.
-_KEPT_DRAWS = 12_000
+_KEPT_DRAWS = 12_000  # Of a deep pool. More take longer to weigh again than new ones to draw.
 _CHECK_POOL_SIZE = 2000  # Effective draws: their error is a tenth of the default accuracy.
 
 
@@ -81,7 +81,7 @@ class Refine:
 
     def __init__(self, search: Search, acquisition: Acquisition, state: RunState) -> None:
         self._acquisition, self.noise = acquisition, search.noise
-        self._axes = search.ends.axes
+        self._axes, self._batch = search.ends.axes, state.dim // (1 + search.terrain.has_slopes)
         by_outputs = search.terrain.climber is Climber.OUTPUTS
         self._caution = _OUTPUT_CAUTION if by_outputs else _CAUTION
         self._tops = frames = [basin.frame for basin in search.ends.heavy()]
@@ -142,7 +142,7 @@ class Refine:
             self.adopt(pool, state)
 
     def batch_size(self, state: RunState) -> int:
-        size = max(_LEAST_BATCH, state.dim, int(_REFINE_GROWTH * len(state.history)))
+        size = max(_LEAST_BATCH, self._batch, int(_REFINE_GROWTH * len(state.history)))
         return min(size, max(len(self.tails), _LEAST_BATCH)) if self._only_tails_remain else size
 
     def propose(self, n: int, state: RunState) -> Batch:

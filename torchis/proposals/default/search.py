@@ -28,6 +28,7 @@ _SLACK = 2.0  # The verdict tolerates so many times the risk at which the search
 _FIRST_RADIUS, _RESTART_RADIUS = 0.5, 0.25  # Times √k. The first climb may have to cross the prior.
 _SHARE_OF_GAP = 0.5  # A later one stays this clear of the nearest higher call, which may be of another basin.
 _STARTS_PER_LEAD = 6  # Beyond one climb from a peak of the survey for each heavy mode.
+_HIDES_IMAGES = 0.5  # A survey that is less blind would show a mode's images under a symmetry itself.
 _SURVEY_GROWTH = 1.3  # Of the calls, between surveys.
 _WORTH_A_FRAME = 5.5  # In log mass below the heaviest mode: a lighter arm holds under half a percent.
 _NEAR_GUESS = 2.0  # Times √d in its half-widths. A mode farther off is not the one that was meant.
@@ -245,7 +246,7 @@ class Search:
         self.terrain.survey(self._unused(state), self.ends, state)
         if self._affords_climb(state):
             self._leads.queue(self.terrain.leads)
-            if self.ends.starts < self.starts_wanted:
+            if self.ends.starts < self.starts_wanted and self.terrain.blindness > _HIDES_IMAGES:
                 self._leads.reflect(self.ends, state)
 
     def _begin_at_best(self, state: RunState) -> None:

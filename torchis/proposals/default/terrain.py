@@ -65,9 +65,14 @@ class Terrain:
         """The latent axes that cost calls."""
         return self._problem.model if self._problem else list(range(len(self.shape)))
 
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the model gives Jacobians that its values bear out."""
+        return self._sloped and self.suspect is None
+
     def draws_for(self, starts: int) -> int:
         """How many draws come before this many starts. A Jacobian stands for those that fix a plane."""
-        if self._sloped and self.suspect is None:
+        if self.has_slopes:
             return min(len(self.axes), _LEAST_DRAWS // 3) + _EXTRA_DRAWS + starts
         return max(len(self.axes) + _EXTRA_DRAWS + _DRAWS_PER_START * starts, _LEAST_DRAWS)
 
