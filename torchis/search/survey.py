@@ -29,6 +29,7 @@ _BLIND = 0.5
 _BLIND_DENSITY = 0.08
 _ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
 _TESTED_DIRECTIONS = 10  # Beyond k, in the test of fit.
+_MINOR = 0.25  # On that share in the minor components, where smooth outputs are hard to predict too.
 _FAINT = 3.0  # In sds of the noise: outputs that vary by less make no mode.
 _MOST_ELONGATION = 3.0  # Of a first trust region along any axis, either way.
 _PARTICLES = 400
@@ -112,7 +113,8 @@ def _spread_out(offsets: Tensor, heights: Tensor, draws: Tensor) -> Tensor:
 def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
     """The share of their variance that held-out errors leave in the worst of the `k` main components.
 
-    A parameter with a large and simple effect must not hide one with a small and wiggly effect.
+    A parameter with a large and simple effect must not hide one with a small and wiggly effect. Fast
+    wiggles spread over many minor components, so those count too, as one.
     """
     if len(scores) < min(k + 3, _ENOUGH_TESTS):
         return 1.0
@@ -120,8 +122,11 @@ def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
     weights = (sizes.median() / sizes).clamp_max(1).nan_to_num(1.0)  # Or one wild run would be all.
     scores, errors = weights * scores, weights * errors
     directions = torch.linalg.svd(scores, full_matrices=False).Vh[: min(k, len(scores) - 2)]
-    variances = (scores @ directions.T).square().mean(0) + _FAINT**2
-    return float(((errors @ directions.T).square().mean(0) / variances).max().nan_to_num(1.0))
+    main, both = torch.stack([errors, scores]) @ directions.T, torch.stack([errors, scores])
+    rest = (both - main @ directions).square().sum(2, keepdim=True)
+    missed, variances = torch.cat([main.square(), rest], 2).mean(1)
+    shares = missed / (variances + _FAINT**2)
+    return float(shares[:-1].max().maximum(_MINOR * shares[-1]).nan_to_num(1.0))
 
 
 def _fits_badly(model: OutputModel, runs: Runs) -> bool:

@@ -215,8 +215,13 @@ class ClimbRefineCheck(Proposal):
         if self._refine is None or self._refine.is_stale(state.history):
             self._refine = Refine(self._search, self.acquisition, state)
         elif not self._refine.include(self._search.ends, state):
-            if self._refine.calls < len(state.history) or self._refine.frames is not frames:
-                self._judge(state)  # The search has found nothing that matters.
+            # The search has found nothing that matters.
+            is_news, self._refine.calls = self._refine.calls < len(state.history), len(state.history)
+            if self._refine.frames is not frames or (is_news and self._answer is None):
+                self._judge(state)
+            elif is_news and self._answer:  # Its remote calls would only disturb an emulator that has passed.
+                self._search.merge(self._answer.peaks_at)
+                self._take_up_overlooked(state)
             return
         self._check = self._outcome = self._answer = None
 
