@@ -77,8 +77,13 @@ def test_a_fit_agrees_with_quadrature_and_all_that_follows_works(name, first, tm
     loaded = torchis.Result.load(tmp_path / "fit.npz")
     low, high = loaded.predictions["data"].band.numpy()
     assert ((low <= np.maximum(COUNTS + 1, 3)) & (high >= COUNTS + 1)).mean() > 0.8
-    # With one parameter, leaving each datum out costs about as much as the fit's own spread.
-    assert 0 < arviz.loo(loaded.to_arviz()).p_loo < 3
+    p_loo = arviz.loo(loaded.to_arviz()).p_loo
+    if name in ("ar1", "discrepancy"):
+        assert 0 < p_loo < 3  # With one parameter, it is about one.
+    else:
+        each = np.array([exact(y[None], grid[:, None] * f) for y, f in zip(COUNTS + 1, SHAPE, strict=True)])
+        expected = special.logsumexp(each, 1, weights) + special.logsumexp(-each, 1, weights)
+        assert p_loo == pytest.approx(expected.sum(), rel=4 * (2 / 1000) ** 0.5)  # A variance of 1,000 draws.
     assert (loaded.findings, len(loaded.plot_fit().axes)) == (result.findings, 2)
 
 
