@@ -21,9 +21,8 @@ class Axis(NamedTuple):
 
     @property
     def is_named(self) -> bool:
-        return self.name is not None and not re.fullmatch(
-            r"dim_\d+", str(self.name)
-        )  # xarray makes these up.
+        # xarray makes these up.
+        return self.name is not None and not re.fullmatch(r"dim_\d+", str(self.name))
 
     @property
     def is_labelled(self) -> bool:

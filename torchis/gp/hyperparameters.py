@@ -13,11 +13,8 @@ from torch.nn.utils import parameters_to_vector
 
 from torchis.core.lbfgs import minimise
 
-_OVERSHOOT = (
-    ValueError,
-    NanError,
-    NotPSDError,
-)  # What priors and factorisations raise after too long a step.
+# What priors and factorisations raise after too long a step.
+_OVERSHOOT = (ValueError, NanError, NotPSDError)
 
 
 def free_parameters(module: torch.nn.Module) -> list[torch.nn.Parameter]:

@@ -61,10 +61,8 @@ class Observable(Noise):
             self._groups.append((function, columns, [place for place, _ in rows]))
 
     def distribution(self, outputs: Tensor, *_: Any, **values: Tensor) -> td.Distribution:
-        device, present = (
-            outputs.device,
-            values["rows"].long().flatten(),
-        )  # Other data than the tables' may have gaps.
+        # Other data than the tables' may have gaps.
+        device, present = (outputs.device, values["rows"].long().flatten())
         whole = outputs.new_zeros(len(outputs), self._size).index_copy(1, present, outputs)
         known = [*(values[key] for key in (*self.reads, *self._keys)), outputs.new_tensor(self._numbers)]
         table = torch.cat([whole, *(each.expand(len(outputs), -1) for each in known)], 1).T.contiguous()

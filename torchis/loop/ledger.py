@@ -41,9 +41,8 @@ class Ledger:
         self._first_row: dict[bytes, int] = {}
         self._waiting: dict[bytes, list[int]] = {}
         self._given: list[int] = []
-        self._restored: set[bytes] = (
-            set()
-        )  # Points that have their weight from before the parts began afresh.
+        # Points that have their weight from before the parts began afresh.
+        self._restored: set[bytes] = set()
         self._num_restored = 0
 
     @property

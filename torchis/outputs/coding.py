@@ -41,21 +41,16 @@ class Coding:
     @classmethod
     def about(cls, runs: Runs, centre: Tensor, compressed: bool, comparison: Comparison) -> "Coding":
         """A coding with no basis yet, about the run at the row `centre`."""
-        outputs, latent = (
-            runs.outputs[centre[None]][0],
-            runs.latent[centre[None]][0],
-        )  # With no wait for a GPU.
-        knee = outputs[:0]
+        row = centre[None]  # A scalar index would make a GPU wait.
+        outputs, latent, knee = runs.outputs[row][0], runs.latent[row][0], runs.outputs[0, :0]
         size = outputs.square().mean().sqrt().clamp_min(1e-100)
         if compressed:
             signed = (runs.outputs < 0).any(0)
             knee = size.where(signed, _KNEE * outputs.clamp_min(_KNEE**3 * size))
         offset = (outputs / knee).asinh() if compressed else outputs
         coding = cls(comparison, knee, offset, torch.ones_like(offset), runs.outputs[:0])
-        blocks = torch.arange(len(offset), device=offset.device) * min(_BLOCKS / len(offset), 1)
-        members = (
-            blocks.long() == torch.arange(min(_BLOCKS, len(offset)), device=offset.device)[:, None]
-        ).to(offset)
+        index = torch.arange(len(offset), device=offset.device)
+        members = ((index * min(_BLOCKS / len(offset), 1)).long() == index[:_BLOCKS, None]).to(offset)
         counts = members.sum(1)
         sizes = (
             members @ (offset.abs() + coding.values(runs.outputs).abs().nanmedian(0).values) / counts + 1e-100

@@ -25,6 +25,7 @@ _TYPICAL_RUNS = 0.8  # Outputs that differ from the best run's by more than this
 _CHOICE_GROWTH = 1.5  # Of the runs, between choices of a scale, which take two fits.
 _FIT_STEPS = (20, 10)  # Of L-BFGS: at first, and then from the last fit.
 _MANY_ROWS = 200  # With fewer, or under three for each of its entries, a learned mixing of the axes overfits.
+_LONGER_FIT = 3  # With that many, a good fit saves hundreds of calls.
 _FITTED_PER_AXIS = 12  # Rows that a fit sees, in many dimensions.
 _REPLICATES = 3  # Outputs move together, so that many count for only a few data sets.
 _NOTABLE_NUGGET = 1e-4  # As a share of the GP's variance.
@@ -219,9 +220,8 @@ class OutputModel(Part):
         data = inputs[some], values[some] @ coding.basis.T, remote[some]
         if (is_warm := len(regression.inputs) > 0) and regression.nugget > _NOTABLE_NUGGET:
             regression.try_straighter(*data)
-        regression.fit(
-            *data, _FIT_STEPS[is_warm] * (1 + 2 * (len(some) >= _MANY_ROWS)), SETTINGS.fit_tolerance
-        )
+        steps = _FIT_STEPS[is_warm] * (_LONGER_FIT if len(some) >= _MANY_ROWS else 1)
+        regression.fit(*data, steps, SETTINGS.fit_tolerance)
         if len(some) < len(inputs):
             regression.condition(inputs, values.nan_to_num() @ coding.basis.T, remote)
             self._complete(values)

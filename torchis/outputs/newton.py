@@ -55,9 +55,7 @@ def maximise_rows(
         best, column = found.max(1)
         better = (best > values[rows]) & values[rows].isfinite()
         reached = trials[torch.arange(len(rows), device=rows.device), column]
-        points[rows], values[rows] = (
-            reached.where(better[:, None], points[rows]),
-            best.where(better, values[rows]),
-        )
+        points[rows] = reached.where(better[:, None], points[rows])
+        values[rows] = best.where(better, values[rows])
         rows = rows[better & (promise > _TOLERANCE)] if step < steps - 1 else rows
     return points, values

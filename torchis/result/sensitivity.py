@@ -53,9 +53,8 @@ def with_prior(result: "Result", given: Any) -> "Result":
 
     kept = [group for group in range(len(old.groups)) if group not in replaced]
     rows = torch.arange(len(points), device=points.device)
-    rows = torch.cat(
-        [rows[: len(samples)], rows[len(before) :][: len(evaluated)]]
-    )  # Either may be empty now.
+    # Either may be empty now.
+    rows = torch.cat([rows[: len(samples)], rows[len(before) :][: len(evaluated)]])
     limits = bounds.to(points)
     record = PriorRecord(
         [old.groups[index] for index in kept] + [factor.group for factor in new],

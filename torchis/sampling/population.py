@@ -7,15 +7,13 @@ from torch import Tensor
 
 from torchis.core.frame import Axes
 from torchis.core.random import Random
+from torchis.core.settings import SETTINGS
 from torchis.core.tensors import effective_size
 from torchis.sampling.fitting import bridged
 from torchis.sampling.moves import moved
 from torchis.sampling.pool import LogDensity, Pool
 
 _SIZE = 700  # Of each half, unless a covariance has more entries to fit.
-_LEAST_PER_AXIS = (
-    15  # Effective draws, to fit a shape to. Uneven weights are flattened until there are so many.
-)
 _MOVES = 4  # For each round. The rounds add up.
 _MIXING = 2  # The moves make resampled copies count for more: about so many times the steps over d.
 
@@ -43,7 +41,7 @@ class Population:
     def of(cls, pool: Pool, random: Random) -> "Population":
         """Resampled from a pool."""
         dim = pool.latent.shape[1]
-        count, least = max(_SIZE, 2 * dim**2), min(_LEAST_PER_AXIS * dim, len(pool) / 4)
+        count, least = max(_SIZE, 2 * dim**2), min(SETTINGS.least_points_per_axis * dim, len(pool) / 4)
         weights = [bridged(pool.log_weights(power), least) for power in (1.0, pool.tail_power)]
         rows = torch.cat([random.choice(each, count, systematic=True) for each in weights])
         return cls(pool.latent[rows], pool.log_density[rows], min(effective_size(sum(weights)), 2 * count))  # type: ignore[arg-type]

@@ -17,10 +17,8 @@ from torchis.surrogates.ridge import Ridge
 
 _ASCENT_STEPS = 3  # From the best run, which is near the peak already.
 _TRIAL_DRAWS = 48  # That test a chart.
-_LEAST_FIT, _BETTER_FIT = (
-    0.45,
-    1.5,
-)  # A ridge's chart is slow, so this share must fit, and so many times a frame's.
+_LEAST_FIT = 0.45  # A ridge's chart is slow, so this share of those must fit...
+_BETTER_FIT = 1.5  # ...and so many times a frame's.
 _WHITE_ERRORS = 0.5  # Of the dimensions that they could fill. A poor fit's fill a fifth or less.
 _HARMLESS_SCATTER = 0.4  # Of the data's noise: it would widen the posterior by 8%.
 

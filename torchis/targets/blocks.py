@@ -152,9 +152,8 @@ class Quantiles(Block):
 
     def from_latent(self, latent: Tensor) -> Tensor:
         def quantiles(signed: np.ndarray) -> np.ndarray:
-            lower = (
-                signed < 0
-            )  # A call into SciPy costs more than a batch's numbers, so spare it if possible.
+            # A call into SciPy costs more than a batch's numbers, so spare it if possible.
+            lower = signed < 0
             below = self.ppf(np.where(lower, -signed, 0.5)) if lower.any() else signed
             return np.where(lower, below, signed if lower.all() else self.isf(np.where(lower, 0.5, signed)))
 

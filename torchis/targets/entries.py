@@ -22,10 +22,8 @@ from torchis.targets.tails import MendedQuantiles, inverts
 
 _FORMS = "a (low, high) pair, a frozen SciPy distribution, a torch or Pyro distribution, or a fixed number"
 _STANDARDISING_DRAWS = 4096
-_LEVELS, _LEVEL_ERROR = (
-    np.array([0.02, 0.3, 0.7, 0.98]),
-    1e-3,
-)  # Where quantiles must invert the CDF, and how well.
+# Where quantiles must invert the CDF, and how well.
+_LEVELS, _LEVEL_ERROR = (np.array([0.02, 0.3, 0.7, 0.98]), 1e-3)
 _ONE_TURN = td.constraints.interval(-math.pi, math.pi)
 
 # torch has no quantile function for many of these, and no survival function for any.

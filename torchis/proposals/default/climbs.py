@@ -154,9 +154,8 @@ class Climbs:
         if since >= _VALLEY_CALLS:  # By now it may join another's path lower down.
             least = min(least, climb.height + _RISE * (top - climb.height))
         gaps = self._terrain.space.offsets(ground.latent, centre).norm(dim=1)
-        gap, place = (
-            gaps.where(owners(ended, state.history) & (ground.heights > least), torch.inf).flatten().min(0)
-        )
+        goals = owners(ended, state.history) & (ground.heights > least)
+        gap, place = gaps.where(goals, torch.inf).flatten().min(0)
         near = since >= 1 and gap < _SHORT_LINE * len(centre) ** 0.5
         if not ((climb.has_ended or near or deep) and gap.isfinite()):
             return None

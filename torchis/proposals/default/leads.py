@@ -1,4 +1,4 @@
-"""Places where another mode is suspected: the survey's peaks, and the images of a mode under a symmetry."""
+"""Places where another mode is suspected: the survey's peaks, a symmetry's images, the next in a row."""
 
 import math
 from dataclasses import dataclass
@@ -15,8 +15,9 @@ from torchis.search.stopping import Basin, Ends
 from torchis.search.symmetries import Symmetry, images, likely_symmetries
 
 LEAD = "lead"  # The calls that test them, and with a number the climbs that follow them.
-_ROW_NEIGHBOURS = 2
-_FARTHEST = 3.0  # In the prior's sds.
+_ROW_NEIGHBOURS = 2  # Lower basins are mostly the stalls of climbs.
+_FARTHEST = 3.0  # In the prior's sds. A mode beyond would hold next to no mass.
+_SHARE_OF_SPACING = 0.25  # For a first trust region, which keeps clear of the row's known end.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,8 @@ class Leads:
     """Spends one call on each. An image that proves far lower than its mode rules its symmetry out."""
 
     def __init__(self, state: RunState) -> None:
-        self._symmetries = likely_symmetries(
-            state.target.prior, state.device
-        )  # Neither ruled out nor on test.
+        # Those that are neither ruled out nor on test.
+        self._symmetries = likely_symmetries(state.target.prior, state.device)
         self._unasked: list[_Lead] = []
         self._asked: list[_Lead] = []
         self._extended: list[tuple[Frame, Frame]] = []
@@ -85,7 +85,7 @@ class Leads:
             frame, image = top.frame, top.frame.centre.clone()
             image[ends.axes] = (2 * frame.centre - other.frame.centre)[ends.axes].clamp(-_FARTHEST, _FARTHEST)
             if not ends.holds(image[None], narrowly=True).any():
-                radius = frame.offsets(image[None])[0, ends.axes].norm() / 4
+                radius = _SHARE_OF_SPACING * frame.offsets(image[None])[0, ends.axes].norm()
                 sds = (radius / math.sqrt(len(image))).expand_as(image)
                 self._unasked.append(_Lead(image, sds=sds, bar=-math.inf))
 

@@ -66,9 +66,8 @@ def mode_index(pool: Pool, sampler: Sampler, log_density: LogDensity, random: Ra
     other's without crossing a valley, so that a level ridge is one mode however it bends.
     """
     totals = pool.mode.bincount(pool.weights)
-    chances = (
-        pool.weights / totals[pool.mode].clamp_min(SETTINGS.visible_mass).sqrt()
-    )  # Light modes get some.
+    # Light modes get some.
+    chances = pool.weights / totals[pool.mode].clamp_min(SETTINGS.visible_mass).sqrt()
     draws = pool.thinned(SETTINGS.few_particles, chances, random)
     draws = draws[(draws.log_density - draws.log_base).argsort(descending=True)]
     peaks = torch.arange(len(draws), device=draws.mode.device)

@@ -166,9 +166,8 @@ class Refine:
     def adapt(self, state: RunState) -> None:
         if self.is_deep:  # Such draws reach corners that new ones would miss, so they serve while they can.
             pool = self.pool.thinned(_KEPT_DRAWS, self.pool.widened(0.5), state.random)
-            pool = pool[find_rows(pool.latent, state.history.latent) < 0].reweighted(
-                _surrogate(state).cautious
-            )
+            pool = pool[find_rows(pool.latent, state.history.latent) < 0]
+            pool = pool.reweighted(_surrogate(state).cautious)
             if pool.ess > _CHECK_POOL_SIZE / 2:
                 self.pool = pool
             self.is_deep = self.pool is pool
@@ -249,9 +248,8 @@ class Refine:
         untested = caution.untested if self.tails.num_untested else 1.0
         self.expected_misfit = self.own_error * untested
         if self.noise.matters:
-            self.expected_misfit = SETTINGS.noisy_doubt * max(
-                self.expected_misfit, self.uncertainty / leniency(state.dim)
-            )
+            least = self.uncertainty / leniency(state.dim)  # The check will add that to what it finds.
+            self.expected_misfit = SETTINGS.noisy_doubt * max(self.expected_misfit, least)
 
     def _recent_errors(self, state: RunState) -> tuple[Tensor, Tensor]:
         """The errors of the last forecasts, and the sds that were expected of them."""

@@ -207,21 +207,15 @@ class Search:
         if not (self.ends.basins or self._climbs):
             self._inherit(state)
         room = self._width
-        if (
-            self.ends.basins and self.terrain.climber is Climber.OUTPUTS
-        ):  # Side by side, each costs less work.
+        if self.ends.basins and self.terrain.climber is Climber.OUTPUTS:  # In a batch, each is less work.
             room = max(room, 2, self.ends.starts // 2)
         if self._draws_lacking > 0 or len(self._climbs) >= room:
             return
         calls, standing = self._surveyed
         if len(state.history) >= _SURVEY_GROWTH * calls or self._standing != standing:
             self._survey(state)
-        if (
-            self.terrain.fits_badly
-            and self.ends.basins
-            and self.starts_wanted > 1
-            and self._affords_climb(state)
-        ):
+        suspicious = self.terrain.fits_badly and self.ends.basins and self.starts_wanted > 1
+        if suspicious and self._affords_climb(state):
             self._leads.extend_rows(self.ends)
         if self._leads.is_out(state):
             return
@@ -316,9 +310,8 @@ class Search:
     @property
     def _standing(self) -> tuple[int, float]:
         """What a survey depends on: the number of heavy basins, and roughly the top."""
-        return len(
-            self.ends.heavy()
-        ), self.ends.top // SETTINGS.negligible_log_mass if self.ends.basins else 0
+        level = self.ends.top // SETTINGS.negligible_log_mass if self.ends.basins else 0
+        return len(self.ends.heavy()), level
 
     @property
     def _probes(self) -> tuple[Probe, ...]:

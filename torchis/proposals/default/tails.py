@@ -32,9 +32,8 @@ def doubtful_draws(pool: Pool, chances: Callable[[Pool], Tensor], state: RunStat
     In a long run the doubt that is left sits in small corners, so its sds help to choose among more draws.
     """
     assert state.surrogate is not None
-    size = _SCREENED * len(state.history)
-    if size > _SCREENED * SETTINGS.candidates:
-        pool = pool.thinned(size, chances(pool), state.random)
+    if len(state.history) > SETTINGS.candidates:
+        pool = pool.thinned(_SCREENED * len(state.history), chances(pool), state.random)
         sd = state.surrogate.predict(pool.latent).sd.clamp_max(_LARGEST_SD) + SETTINGS.harmless_error
         pool = pool.thinned(SETTINGS.candidates, chances(pool) * sd, state.random)
     else:

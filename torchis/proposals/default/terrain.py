@@ -40,6 +40,7 @@ class Terrain:
         climber: What the climbs step by.
         ground: The calls, with their local models.
         draws: A mask, `(n,)`, of those that are spread over the prior, and so favour no mode.
+        num_draws: How many those are.
     """
 
     ground: OutputGround | DensityGround
