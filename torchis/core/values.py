@@ -27,11 +27,6 @@ def full_depth(dim: int) -> float:
     return dim / 2 + 5 * math.sqrt(dim / 2) + 5
 
 
-def bulk_radius(dim: int) -> float:
-    """The sds at which a Gaussian has dropped by `bulk_depth`."""
-    return math.sqrt(2 * bulk_depth(dim))
-
-
 def full_radius(dim: int) -> float:
     """The sds at which a Gaussian has dropped by `full_depth`."""
     return math.sqrt(2 * full_depth(dim))
