@@ -53,10 +53,11 @@ class Draws:
     def __init__(self, label: str, pool: Pool, size: int, wide_share: float) -> None:
         self.stage, self.pool, self.size = Stage(label), pool, size
         self._chances, self._queue = pool.widened(wide_share), pool.mode[:0]
+        self._drawn = 0  # Repeats too, of which a collapsed pool gives thousands for each new point.
 
     def batch_size(self, state: RunState) -> int:
         """The draws that have not been asked for."""
-        return max(self.size - num_asked(self.stage, state), 0)
+        return max(self.size - max(num_asked(self.stage, state), self._drawn), 0)
 
     def propose(self, n: int, state: RunState) -> Batch:
         if not len(self._queue):
@@ -66,7 +67,7 @@ class Draws:
                 state.random.choice(self._chances[order], self.batch_size(state), systematic=True)
             ]
         rows, self._queue = self._queue[:n], self._queue[n:]
-        drawn = self.pool[rows]
+        drawn, self._drawn = self.pool[rows], self._drawn + len(rows)
         return Batch(
             drawn.latent, self.stage, self._chances[rows].log() - drawn.log_volume, drawn.log_density
         )

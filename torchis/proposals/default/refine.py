@@ -272,15 +272,30 @@ class Refine:
         return axes.shifted(centres, (_LEVER * axes.offsets(draws.latent, centres)).clamp(-1, 1))
 
     def _select(self, n: int, state: RunState) -> Tensor:
-        candidates = self._candidates
+        candidates = self._candidates[_is_unasked(self._candidates.latent, state)]
         if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(candidates) / 2:
-            return self.pool.latent[state.random.choice(self.pool.widened(0.5), n)]
+            return _fresh_draws(self.pool, n, state)
         return candidates.latent[self._acquisition.select(candidates.latent, n, state)]
 
 
 def _surrogate(state: RunState) -> Surrogate:
     assert state.surrogate is not None
     return state.surrogate
+
+
+def _is_unasked(latent: Tensor, state: RunState) -> Tensor:
+    """A mask, `(n,)`. Where densities differ by thousands, a criterion would pick its best for ever."""
+    return find_rows(latent, torch.cat([state.history.latent, state.pending.latent])) < 0
+
+
+def _fresh_draws(pool: Pool, n: int, state: RunState) -> Tensor:
+    """Up to `n` of the draws. A pool that has collapsed would give its heaviest for ever, and must not."""
+    chances = pool.widened(0.5)
+    rows, unseen = state.random.choice(chances, n), _is_unasked(pool.latent, state)
+    if unseen[rows.unique()].sum() < n / 2:
+        priorities = (chances + 1e-300) * unseen / state.random.uniform(len(pool))
+        rows = priorities.topk(min(n, len(pool))).indices
+    return pool.latent[rows]
 
 
 def _expected_error(candidates: Pool, belief: Prediction) -> float:
