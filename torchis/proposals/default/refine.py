@@ -167,8 +167,8 @@ class Refine:
         if self.is_deep:  # Such draws reach corners that new ones would miss, so they serve while they can.
             pool = self.pool.thinned(_KEPT_DRAWS, self.pool.widened(0.5), state.random)
             pool = pool[find_rows(pool.latent, state.history.latent) < 0]
-            pool = pool.reweighted(_surrogate(state).cautious)
-            if pool.ess > _CHECK_POOL_SIZE / 2:
+            least = _CHECK_POOL_SIZE / 2
+            if len(pool) > least and (pool := pool.reweighted(_surrogate(state).cautious)).ess > least:
                 self.pool = pool
             self.is_deep = self.pool is pool
         if not self.is_deep:
