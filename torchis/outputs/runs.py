@@ -109,7 +109,7 @@ class Runs:
             if new.outputs.shape[1] != known.outputs.shape[1]:  # Only now is the form of the outputs known.
                 return cls.of(history, problem, None)
             places[rows] = len(known) + torch.arange(len(rows), device=rows.device)
-            known = _checked(known.followed_by(new), problem, len(rows))
+            known = _checked(known.followed_by(new), problem)
         in_order = len(known) == len(places) and bool((places.diff() == 1).all())
         return known if in_order else known[places]
 
@@ -147,7 +147,7 @@ def _read(history: History, problem: Problem, known: Runs | None) -> Runs:
     return Runs(history.latent, latent, heights, outputs, reach, slopes)
 
 
-def _checked(runs: Runs, problem: Problem, new: int = 1) -> Runs:
+def _checked(runs: Runs, problem: Problem) -> Runs:
     if not runs.has_slopes:
         return runs
     axis = suspect_axis(problem.offsets(runs.latent, runs.latent[0]), runs.outputs, runs.slopes)

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchis.core.neighbours import find_rows
 from torchis.core.random import Random
 from torchis.core.samples import WeightedSamples
 from torchis.core.tensors import as_indices, effective_size
@@ -105,6 +106,10 @@ class Pool:
     def reweighted(self, log_density: LogDensity) -> "Pool":
         """The same draws for another density, so that a comparison of the two has no sampling noise."""
         return replace(self, log_density=log_density(self.latent))
+
+    def without(self, latent: Tensor) -> "Pool":
+        """The draws that are none of these points, `(m, d)`."""
+        return self[find_rows(self.latent, latent) < 0]
 
     def thinned(self, size: int, chances: Tensor, random: Random) -> "Pool":
         """About `size` distinct draws, kept in proportion to `chances`, `(n,)`, by priority sampling."""

@@ -13,7 +13,7 @@ from torchis.core.random import Random
 from torchis.core.tensors import normal_cdf
 from torchis.core.values import bulk_depth
 from torchis.gp.local import LocalModel
-from torchis.search.climb import Climb, Outlook, reshaped
+from torchis.search.climb import Climb, LocalFit, reshaped
 
 _CANDIDATES = 20  # Times d + 3. More do not find better probes.
 _AROUND_PEAK = 0.7  # In radii: half of them lie this near the step.
@@ -25,7 +25,7 @@ _FORBIDDEN = 1e3  # Taken from the score of a candidate that is probably impossi
 
 
 @dataclass(frozen=True, eq=False)
-class DensityGround:
+class DensityObjective:
     """The calls as log-densities, with their `noise`, `(n,)`. A region may be flat along the `axes`."""
 
     latent: Tensor
@@ -38,12 +38,12 @@ class DensityGround:
     def ball(self, centre: Tensor, radii: Tensor) -> Frame:
         return Frame(centre, radii.diag(), self.axes.periodic, self.axes.periodic)
 
-    def outlooks(self, climbs: Sequence[Climb], usable: Tensor) -> list[Outlook]:
-        return [self._outlook(climb, rows) for climb, rows in zip(climbs, usable, strict=True)]
+    def fits(self, climbs: Sequence[Climb], usable: Tensor) -> list[LocalFit]:
+        return [self._fit(climb, rows) for climb, rows in zip(climbs, usable, strict=True)]
 
-    def _outlook(self, climb: Climb, rows: Tensor) -> Outlook:
+    def _fit(self, climb: Climb, rows: Tensor) -> LocalFit:
         model, region, dim = self.model, self._on_own_scales(climb.region), self.latent.shape[1]
-        memory = climb.outlook.memory if climb.outlook else None
+        memory = climb.fit.memory if climb.fit else None
         vector_to_parameters(
             model.first_guess.clone() if memory is None else memory.clone(), model.parameters()
         )
@@ -57,14 +57,14 @@ class DensityGround:
         if noise and curvatures[-1] < _CLEAR_SHAPE * noise:
             root = 2 * root
         blank = len(model.inputs) <= dim
-        return Outlook(
+        return LocalFit(
             laplace,
             model.promise,
             float(model.peak.norm()),
             region.latent(self._probes()),
-            lacking=dim + 1 - len(model.inputs) if blank else max(round(dim / 3) - 1, 1),
+            probes_wanted=dim + 1 - len(model.inputs) if blank else max(round(dim / 3) - 1, 1),
             informed=len(model.inputs) > 2 * dim + 1 and self._foresees(noise),
-            worth=dim + dim**2 // 8,
+            renewal=dim + dim**2 // 8,
             shape=replace(region, root=root),
             memory=parameters_to_vector(model.parameters()).detach(),
         )

@@ -17,7 +17,7 @@ from torchis.outputs.coding import Coding
 from torchis.outputs.jacobians import slope_rows
 from torchis.outputs.runs import Problem, Runs
 from torchis.search.ascent import ascend, placed
-from torchis.search.climb import Climb, Outlook, reshaped
+from torchis.search.climb import Climb, LocalFit, reshaped
 
 _RUNS = (3, 14)  # a k + b of the nearest: enough for a slope and for the curvature along the path.
 _SLOPE_ROWS = 100  # From the nearest runs' Jacobians, or else two runs' worth.
@@ -36,7 +36,7 @@ _ASCENT_STEPS = 32  # Over d, on the model, for each call: their cost grows as d
 
 
 @dataclass(frozen=True, eq=False)
-class OutputGround:
+class OutputObjective:
     """The calls as runs of a model, whose outputs are `compressed` if the survey has found that better."""
 
     problem: Problem
@@ -54,7 +54,7 @@ class OutputGround:
     def ball(self, centre: Tensor, radii: Tensor) -> Frame:
         return Frame(centre, radii.diag(), self.problem.axes.flat, self.problem.axes.periodic)
 
-    def outlooks(self, climbs: Sequence[Climb], usable: Tensor) -> list[Outlook]:
+    def fits(self, climbs: Sequence[Climb], usable: Tensor) -> list[LocalFit]:
         problem, k = self.problem, len(self.problem.model)
         centres = torch.stack([climb.region.centre for climb in climbs])
         roots = torch.stack([climb.region.root for climb in climbs])
@@ -67,17 +67,15 @@ class OutputGround:
             centres.new_tensor(problem.model).long(),
         )
         roots[:, rows[:, None], rows] = reshaped(reach, model.suited_metric(), _RESHAPING)
-        outlooks = []
-        for row, (promise, length, gaps) in enumerate(
-            torch.stack([peaks.gains, lengths, missing], 1).tolist()
-        ):
-            climb, lacking = climbs[row], int(gaps)
+        fits = []
+        for row, (gain, length, gaps) in enumerate(torch.stack([peaks.gains, lengths, missing], 1).tolist()):
+            climb, probes_wanted = climbs[row], int(gaps)
             if climb.calls:  # While steps pay, a stale direction can wait.
-                lacking = 0 if climb.paid and promise > 1 else min(lacking, max(k // 2, 1))
-            laplace, worth = peaks.frame(row, problem), 1 if self.runs.has_slopes else k
+                probes_wanted = 0 if climb.succeeded and gain > 1 else min(probes_wanted, max(k // 2, 1))
+            laplace, renewal = peaks.frame(row, problem), 1 if self.runs.has_slopes else k
             shape = climb.region if gaps > k // 2 else replace(climb.region, root=roots[row])
-            outlooks.append(Outlook(laplace, promise, length, probes[row], lacking, not gaps, worth, shape))
-        return outlooks
+            fits.append(LocalFit(laplace, gain, length, probes[row], probes_wanted, not gaps, renewal, shape))
+        return fits
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +101,8 @@ class _Local:
     edge: Tensor | None
 
     @classmethod
-    def of(cls, ground: OutputGround, centres: Tensor, reach: Tensor, usable: Tensor) -> "_Local":
-        problem, runs, k = ground.problem, ground.runs, reach.shape[1]
+    def of(cls, objective: OutputObjective, centres: Tensor, reach: Tensor, usable: Tensor) -> "_Local":
+        problem, runs, k = objective.problem, objective.runs, reach.shape[1]
         metric = torch.linalg.inv_ex(reach).inverse
         offsets = problem.offsets(runs.latent, centres[:, None]) @ metric.mT
         radius, count = offsets.norm(dim=2), min(_RUNS[0] * k + _RUNS[1], len(runs))
@@ -118,7 +116,7 @@ class _Local:
 
         distinct, rows = rows.unique(return_inverse=True)
         runs = runs[distinct]
-        coding = Coding.about(runs, runs.heights.argmax(), ground.compressed, problem.comparison)
+        coding = Coding.about(runs, runs.heights.argmax(), objective.compressed, problem.comparison)
         values = coding.values(runs.outputs)
         sloped = rows[:, : max(_SLOPE_ROWS // k, 2) * runs.has_slopes]
         slopes = coding.slopes(runs[sloped.flatten()]).unflatten(0, sloped.shape) if runs.has_slopes else None

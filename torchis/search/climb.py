@@ -10,40 +10,40 @@ from torch import Tensor
 
 from torchis.core.frame import Frame, aligned_root
 
-_SHRINKAGE = 0.5  # After a vain step by a model that should have known better.
-_GROWTH = (1.4, 2.0)  # After a long step that paid, and one that kept most of its promise.
-_PAID, _KEPT = 0.2, 0.7  # Those shares of the promise: the usual ones in trust-region methods.
+_SHRINKAGE = 0.5  # After a failed step by a model that should have known better.
+_SUCCESSFUL, _VERY_SUCCESSFUL = 0.2, 0.7  # Ratios of actual to predicted gain: the usual thresholds.
+_GROWTH = (1.4, 2.0)  # After a long step of either kind.
 _LONG_STEP = 0.7  # In radii. The region may have held a longer one back.
 _MOST_STRETCH = 10.0  # Of one axis against another in one step: one fit's shape is too noisy for more.
 _SMALLEST = 1e-7  # In the prior's sds. Below it, only rounding and noise are left.
 _CONFIRMATIONS = 2  # The second comes from a smaller region.
-_LEAST_PROMISE = 1e-3  # A step for less would all but repeat a call.
+_LEAST_GAIN = 1e-3  # A step for less would all but repeat a call.
 _PATIENCE = 3  # Models' worth of calls with no real gain, after which a climb has stalled.
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class LocalFit:
     """What a local model says of a trust region.
 
     Attributes:
         laplace: The Gaussian at its highest point there.
-        promise: How much higher than the centre that point is.
+        predicted_gain: How much higher than the centre that point is.
         length: How far it is, in radii.
         probes: The points that would teach it most, best first, `(j, d)`.
-        lacking: How many of those it wants beside a step.
+        probes_wanted: How many of those it wants beside a step.
         informed: Whether it has the calls to be believed.
-        worth: The number of calls that renew it.
+        renewal: The number of calls that renew it.
         shape: The region at the volume that it has, in the shape that suits the model.
         memory: Whatever the model wants back at its next fit.
     """
 
     laplace: Frame
-    promise: float
+    predicted_gain: float
     length: float
     probes: Tensor
-    lacking: int
+    probes_wanted: int
     informed: bool
-    worth: int
+    renewal: int
     shape: Frame
     memory: Tensor | None = None
 
@@ -63,12 +63,12 @@ class Climb:
         height: The log-density at its centre.
         alone: Whether it keeps away from the calls of other climbs, which would draw it to their ends.
         uses_draws: Whether it learns from the random draws. Not if those mispredict its start.
-        outlook: The latest, once it has one.
+        fit: The latest, once it has one.
         queue: The points to evaluate before the next, and then the `spare` ones for idle workers.
         calls: How many it has had.
-        paid: Whether its last step gained a fair share of its promise.
-        calm: How many believable models in a row have seen nothing to gain.
-        mark: The height and the calls at its last real gain.
+        succeeded: Whether its last step gained a fair share of what was predicted.
+        confirmations: How many believable models in a row have seen nothing to gain.
+        last_gain: The height and the calls at its last real gain.
         stepped: Whether the queue began with a step.
         tested: Its calls when it was last tested for a valley.
     """
@@ -78,30 +78,30 @@ class Climb:
     height: float
     alone: bool
     uses_draws: bool = True
-    outlook: Outlook | None = None
+    fit: LocalFit | None = None
     queue: tuple[Tensor, ...] = ()
     spare: tuple[Tensor, ...] = ()
     calls: int = 0
-    paid: bool = False
-    calm: int = 0
-    mark: tuple[float, int] = (-math.inf, 0)
+    succeeded: bool = False
+    confirmations: int = 0
+    last_gain: tuple[float, int] = (-math.inf, 0)
     stepped: bool = False
     tested: int = 0
 
     @property
     def has_ended(self) -> bool:
         """Whether its centre is a mode, or as near to one as it can get."""
-        if self.outlook is None:
+        if self.fit is None:
             return False
-        stalled = self.calls - self.mark[1] > _PATIENCE * (self.outlook.worth + 1)
+        stalled = self.calls - self.last_gain[1] > _PATIENCE * (self.fit.renewal + 1)
         return (
             stalled
-            or self.calm >= _CONFIRMATIONS + self.outlook.lacking
+            or self.confirmations >= _CONFIRMATIONS + self.fit.probes_wanted
             or float(self.region.root.norm()) < _SMALLEST
         )
 
 
-class Ground(Protocol):
+class Objective(Protocol):
     """The calls as climbs see them.
 
     Attributes:
@@ -118,21 +118,21 @@ class Ground(Protocol):
     def ball(self, centre: Tensor, radii: Tensor) -> Frame:
         """A first trust region, with these half-widths, `(d,)`, in the prior's sds."""
 
-    def outlooks(self, climbs: Sequence[Climb], usable: Tensor) -> list[Outlook]:
-        """That of each climb, by a model of the calls that it may use, a mask `(c, n)`."""
+    def fits(self, climbs: Sequence[Climb], usable: Tensor) -> list[LocalFit]:
+        """The fit of each climb, by a model of the calls that it may use, a mask `(c, n)`."""
 
 
 def advanced(
-    climbs: Sequence[Climb], ground: Ground, own: Tensor, usable: Tensor, tolerances: Sequence[float]
+    climbs: Sequence[Climb], objective: Objective, own: Tensor, usable: Tensor, tolerances: Sequence[float]
 ) -> list[Climb]:
     """The climbs once they have taken in their calls, a mask `(c, n)`, and planned their next.
 
     A gain under a climb's tolerance is not worth a step.
     """
-    heights, rows = ground.heights.where(own, -torch.inf).max(1)
-    news = zip(climbs, ground.latent[rows], heights.tolist(), own.sum(1).tolist(), tolerances, strict=True)
+    heights, rows = objective.heights.where(own, -torch.inf).max(1)
+    news = zip(climbs, objective.latent[rows], heights.tolist(), own.sum(1).tolist(), tolerances, strict=True)
     moved = [_moved(*each) for each in news]
-    return [_planned(*each) for each in zip(moved, ground.outlooks(moved, usable), tolerances, strict=True)]
+    return [_planned(*each) for each in zip(moved, objective.fits(moved, usable), tolerances, strict=True)]
 
 
 def reshaped(root: Tensor, metric: Tensor, share: float) -> Tensor:
@@ -144,36 +144,36 @@ def reshaped(root: Tensor, metric: Tensor, share: float) -> Tensor:
 
 
 def _moved(climb: Climb, best: Tensor, height: float, calls: int, tolerance: float) -> Climb:
-    """Centre the region on the best point, and size it by how the step kept its promise."""
-    gain, region, outlook, paid = height - climb.height, climb.region, climb.outlook, False
-    if outlook is not None and (climb.stepped or climb.calls):
-        pace = min((calls - climb.calls + 1) / (outlook.worth + 1), 1.0)
-        if paid := gain > min(
-            max(_PAID * outlook.promise, 0), _PAID * tolerance + _PAID**2 * outlook.promise
-        ):
-            most = _GROWTH[gain > _KEPT * outlook.promise]
-            factor = min(max(outlook.length / _SHRINKAGE, _SHRINKAGE**pace), most)
+    """Centre the region on the best point, and size it by the step's gain against the predicted one."""
+    gain, region, fit, succeeded = height - climb.height, climb.region, climb.fit, False
+    if fit is not None and (climb.stepped or climb.calls):
+        pace = min((calls - climb.calls + 1) / (fit.renewal + 1), 1.0)
+        fair = _SUCCESSFUL * max(fit.predicted_gain, 0)
+        # Far from a mode, a small share of a huge prediction is still progress.
+        if succeeded := gain > min(fair, _SUCCESSFUL * (tolerance + fair)):
+            most = _GROWTH[gain > _VERY_SUCCESSFUL * fit.predicted_gain]
+            factor = min(max(fit.length / _SHRINKAGE, _SHRINKAGE**pace), most)
         else:
-            factor = _SHRINKAGE ** (pace if outlook.lacking else 1.0)
+            factor = _SHRINKAGE ** (pace if fit.probes_wanted else 1.0)
         # No region grows much wider than the prior.
         widest = 1 + math.sqrt(len(best)) + float(best.norm()) / 2
-        factor = min(factor, widest / float(outlook.shape.sds.max()))
-        region = replace(outlook.shape, root=factor * outlook.shape.root)
+        factor = min(factor, widest / float(fit.shape.sds.max()))
+        region = replace(fit.shape, root=factor * fit.shape.root)
     if gain > 0:
         region = replace(region, centre=best)
     height = max(height, climb.height)
-    mark = (height, calls) if height > climb.mark[0] + tolerance else climb.mark
-    return replace(climb, region=region, height=height, calls=calls, paid=paid, mark=mark)
+    last_gain = (height, calls) if height > climb.last_gain[0] + tolerance else climb.last_gain
+    return replace(climb, region=region, height=height, calls=calls, succeeded=succeeded, last_gain=last_gain)
 
 
-def _planned(climb: Climb, outlook: Outlook, tolerance: float) -> Climb:
-    """A step if the model is fit to take one, and the probes that it wants."""
-    rising = climb.mark[1] == climb.calls > 0 and outlook.lacking  # A model that wants probes may lag behind.
-    quiet = outlook.promise < tolerance and not rising and not (climb.paid and outlook.is_held_back)
-    calm = (climb.calm + outlook.informed) * quiet
-    stepped = outlook.promise > _LEAST_PROMISE and (climb.calls > 0 or not outlook.lacking)
-    points = (outlook.laplace.centre,) * stepped + tuple(outlook.probes)
-    count = max(stepped + outlook.lacking, 1)
-    return replace(
-        climb, outlook=outlook, queue=points[:count], spare=points[count:], calm=calm, stepped=stepped
-    )
+def _planned(climb: Climb, fit: LocalFit, tolerance: float) -> Climb:
+    """A step if the model is ready to take one, and the probes that it wants."""
+    # A model that wants probes may lag behind a climb that is still rising.
+    rising = climb.last_gain[1] == climb.calls > 0 and fit.probes_wanted
+    quiet = fit.predicted_gain < tolerance and not rising and not (climb.succeeded and fit.is_held_back)
+    confirmations = (climb.confirmations + fit.informed) * quiet
+    stepped = fit.predicted_gain > _LEAST_GAIN and (climb.calls > 0 or not fit.probes_wanted)
+    points = (fit.laplace.centre,) * stepped + tuple(fit.probes)
+    count = max(stepped + fit.probes_wanted, 1)
+    queue, spare = points[:count], points[count:]
+    return replace(climb, fit=fit, queue=queue, spare=spare, confirmations=confirmations, stepped=stepped)

@@ -82,12 +82,12 @@ class Ends:
 
     def foresee(self, climb: Climb) -> Basin | None:
         """The basin on which a climb is sure to end, if it is level with one or makes straight for one."""
-        outlook = climb.outlook
-        if outlook is None or not climb.calls or not self.basins:
+        fit = climb.fit
+        if fit is None or not climb.calls or not self.basins:
             return None
-        here, ahead = self.gaps(torch.stack([climb.region.centre, outlook.laplace.centre]), _NEAR).tolist()
-        predicted, bulk = climb.height + outlook.promise, bulk_depth(len(climb.region.centre))
-        aimed = climb.paid and not outlook.is_held_back and not outlook.lacking
+        here, ahead = self.gaps(torch.stack([climb.region.centre, fit.laplace.centre]), _NEAR).tolist()
+        predicted, bulk = climb.height + fit.predicted_gain, bulk_depth(len(climb.region.centre))
+        aimed = climb.succeeded and not fit.is_held_back and not fit.probes_wanted
         for basin, now, after in zip(self.basins, here, ahead, strict=True):
             bound = after < _AIM * now and aimed if now else not after and climb.height > basin.height - bulk
             if bound and predicted < basin.height + bulk / 2:

@@ -18,7 +18,7 @@ from torchis.outputs.runs import Runs
 from torchis.sampling.moves import tempered
 from torchis.sampling.pool import LogDensity
 from torchis.search.ascent import ascend
-from torchis.search.by_density import DensityGround
+from torchis.search.by_density import DensityObjective
 from torchis.search.stopping import Ends
 
 _MOST_RUNS = 250  # It is fitted many times.
@@ -36,10 +36,8 @@ _PARTICLES = 400
 _ASCENTS = 24  # In up to five dimensions. Their cost grows as d², so in more there are fewer.
 _ASCENT_STEPS = 6
 _OPTIMISM = 2.0  # Sds by which a peak may be higher than the GP has it.
-_MOST_LEADS = 2
-_CONFLICT = (
-    2.5  # In the prior's sds. A best point farther out often has a noise level that explains the data.
-)
+_MOST_PEAKS = 2
+_CONFLICT = 2.5  # In the prior's sds. Farther out, a noise level often explains all the data.
 _SPARE_VALUES = 4  # Beyond a quadratic's terms, to test it by.
 
 
@@ -51,14 +49,14 @@ class Survey:
         blindness: From zero, where it predicts every random draw, to one.
         fits_badly: Whether the best call seems to miss the data, so that a far higher mode may exist.
         shape: How far the outputs stay near linear along each axis, against the others, `(d,)`.
-        leads: Its peaks that may be modes which no climb has found, `(j, d)`.
+        peaks: Its peaks that may be modes which no climb has found, `(j, d)`.
         compressed: Whether it does better on the logs of the outputs.
         underrated: The rows of the draws that lie farthest above its held-out predictions.
     """
 
     blindness: float
     shape: Tensor
-    leads: Tensor
+    peaks: Tensor
     compressed: bool = False
     fits_badly: bool = False
     underrated: tuple[int, ...] = ()
@@ -78,17 +76,17 @@ def survey_outputs(
     shape[problem.model] = (lengths - lengths.mean()).exp().clamp(1 / _MOST_ELONGATION, _MOST_ELONGATION)
     blindness = _unexplained(scores, errors, len(problem.model)) / _BLIND**2
     blindness += float((runs.reach[draws] < 1).double().mean())  # It sees nothing where the model fails.
-    leads, compressed = _peaks(model, ends, random), len(model.coding.knee) > 0
-    return Survey(min(blindness, 1.0), shape, leads, compressed, _fits_badly(model, runs))
+    peaks, compressed = _peaks(model, ends, random), len(model.coding.knee) > 0
+    return Survey(min(blindness, 1.0), shape, peaks, compressed, _fits_badly(model, runs))
 
 
-def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
+def survey_density(objective: DensityObjective, draws: Tensor) -> Survey:
     """The same for log-densities, which can be predicted only where they are near one quadratic."""
-    latent, axes, finite = ground.latent, ground.axes, ground.heights.isfinite()
+    latent, axes, finite = objective.latent, objective.axes, objective.heights.isfinite()
     bounded = axis_mask({*axes.flat} - {*axes.periodic}, latent)
     # In uniform priors' quantiles.
-    heights = (ground.heights + (latent * bounded).square().sum(1) / 2)[finite]
-    terms, blindness = quadratic_terms(axes.offsets(latent[finite], latent[ground.heights.argmax()])), 1.0
+    heights = (objective.heights + (latent * bounded).square().sum(1) / 2)[finite]
+    terms, blindness = quadratic_terms(axes.offsets(latent[finite], latent[objective.heights.argmax()])), 1.0
     underrated: list[int] = []
     if len(terms) > terms.shape[1] + _SPARE_VALUES and (tests := draws[finite]).sum() > _SPARE_VALUES:
         drops = heights.max() - heights
@@ -98,8 +96,8 @@ def survey_density(ground: DensityGround, draws: Tensor) -> Survey:
         left_out = (goal - basis @ (basis.T @ goal)) / (1 - basis.square().sum(1)).clamp_min(1e-6)
         blindness = float((left_out[tests].square().mean() / _BLIND_DENSITY**2).nan_to_num(1.0))
         blindness += float((~finite[draws]).double().mean())
-        underrated = (draws & finite).nonzero()[left_out[tests].argsort()[:_MOST_LEADS], 0].tolist()
-    best = latent[ground.heights.argmax()]
+        underrated = (draws & finite).nonzero()[left_out[tests].argsort()[:_MOST_PEAKS], 0].tolist()
+    best = latent[objective.heights.argmax()]
     conflict = bool(best.abs().max() > _CONFLICT)
     return Survey(min(blindness, 1.0), torch.ones_like(best), latent[:0], False, conflict, tuple(underrated))
 
@@ -122,7 +120,7 @@ def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
     weights = (sizes.median() / sizes).clamp_max(1).nan_to_num(1.0)  # Or one wild run would be all.
     scores, errors = weights * scores, weights * errors
     directions = torch.linalg.svd(scores, full_matrices=False).Vh[: min(k, len(scores) - 2)]
-    main, both = torch.stack([errors, scores]) @ directions.T, torch.stack([errors, scores])
+    main = (both := torch.stack([errors, scores])) @ directions.T
     rest = (both - main @ directions).square().sum(2, keepdim=True)
     missed, variances = torch.cat([main.square(), rest], 2).mean(1)
     shares = missed / (variances + _FAINT**2)
@@ -170,14 +168,14 @@ def _peaks(model: OutputModel, ends: Ends, random: Random) -> Tensor:
     rows = rows[peaks.heights[rows].argsort(descending=True)]
     tops = [basin.height for basin in ends.basins]
     known = [basin.frame.centre for basin in ends.basins]
-    leads: list[Tensor] = []
+    apart: list[Tensor] = []
     on_known = (
         ends.holds(peaks.latent) & (peaks.heights[:, None] < upper_bounds.new_tensor(tops) + bulk_depth(dim))
     ).any(1)
-    for row in rows[~on_known[rows]][: 3 * _MOST_LEADS].tolist():
-        if len(leads) < _MOST_LEADS and _is_apart(peaks.latent[row], known + leads, density, problem.axes):
-            leads.append(peaks.latent[row])
-    return torch.stack(leads) if leads else latent[:0]
+    for row in rows[~on_known[rows]][: 3 * _MOST_PEAKS].tolist():
+        if len(apart) < _MOST_PEAKS and _is_apart(peaks.latent[row], known + apart, density, problem.axes):
+            apart.append(peaks.latent[row])
+    return torch.stack(apart) if apart else latent[:0]
 
 
 def _is_apart(peak: Tensor, others: list[Tensor], density: LogDensity, axes: Axes) -> bool:

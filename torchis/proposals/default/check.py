@@ -13,7 +13,7 @@ from torchis.core.values import leniency, possible
 from torchis.diagnostics.verdict import heavy_tailed
 from torchis.parts import RunState
 from torchis.proposals.default.refine import Refine
-from torchis.proposals.default.stage import EXACT, REFINE, labels_of, num_asked
+from torchis.proposals.default.stage import EXACT, REFINE, labels_of
 from torchis.sampling.pool import Pool
 
 _CHECK_WIDE_SHARE = 0.3  # Of its draws, from the tails.
@@ -53,11 +53,11 @@ class Draws:
     def __init__(self, label: str, pool: Pool, size: int, wide_share: float) -> None:
         self.stage, self.pool, self.size = Stage(label), pool, size
         self._chances, self._queue = pool.widened(wide_share), pool.mode[:0]
-        self._drawn = 0  # Repeats too, of which a collapsed pool gives thousands for each new point.
+        self._asked = 0  # Not read from the run, whose pending points leave out repeats.
 
     def batch_size(self, state: RunState) -> int:
         """The draws that have not been asked for."""
-        return max(self.size - max(num_asked(self.stage, state), self._drawn), 0)
+        return max(self.size - self._asked, 0)
 
     def propose(self, n: int, state: RunState) -> Batch:
         if not len(self._queue):
@@ -67,7 +67,7 @@ class Draws:
                 state.random.choice(self._chances[order], self.batch_size(state), systematic=True)
             ]
         rows, self._queue = self._queue[:n], self._queue[n:]
-        drawn, self._drawn = self.pool[rows], self._drawn + len(rows)
+        drawn, self._asked = self.pool[rows], self._asked + len(rows)
         return Batch(
             drawn.latent, self.stage, self._chances[rows].log() - drawn.log_volume, drawn.log_density
         )
@@ -132,7 +132,7 @@ class StoredCheck(Check):
         self._predicted = state.surrogate.cautious(self._latent)
         refine.deepen(state)
         super().__init__(label, refine, len(self._latent), state)
-        self.ended_run = ends_run(label, state)
+        self._asked, self.ended_run = self.size, ends_run(label, state)
 
     def predicted(self, drawn: History) -> Tensor:
         return self._predicted[(drawn.latent[:, None] - self._latent).norm(dim=2).argmin(1)]

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchis.core.history import Batch, Stage
 from torchis.core.values import bulk_depth
 from torchis.parts import Climber, RunState
+from torchis.proposals.default.exploration import Exploration
 from torchis.proposals.default.stage import CLIMB, owners
-from torchis.proposals.default.terrain import Terrain
 from torchis.proposals.default.valleys import Valleys
 from torchis.search.climb import Climb, advanced
 from torchis.search.stopping import Basin, Ends
@@ -47,10 +47,14 @@ class Climbs:
         valleys: Holds those that wait for a test of a valley.
     """
 
-    def __init__(self, terrain: Terrain) -> None:
-        self._terrain, self.ends, self.valleys = terrain, Ends(terrain.axes), Valleys(terrain.space)
+    def __init__(self, exploration: Exploration) -> None:
+        self._exploration, self.ends, self.valleys = (
+            exploration,
+            Ends(exploration.axes),
+            Valleys(exploration.space),
+        )
         self._running: list[Climb] = []
-        self._tops: dict[str, Tensor] = {}  # By label: where each has ended, or will if its line rises.
+        self._tops: dict[str, Tensor] = {}  # By label: where each has ended.
 
     def __len__(self) -> int:
         return len(self._all)
@@ -82,8 +86,8 @@ class Climbs:
         waiting = owners([climb.label for climb in self._running], state.pending).any(1).tolist()
         ready = [c for c, waits in zip(self._running, waiting, strict=True) if not (waits or c.queue)]
         self._running = [climb for climb in self._running if climb not in ready]
-        for climb, rose in self.valleys.release(self._terrain.ground.heights, noise, state):
-            self._settle(climb, self.ends.nearest(self._tops[climb.label]) if rose else None)
+        for climb, top in self.valleys.release(self._exploration.objective.heights, noise, state):
+            self._settle(climb, None if top is None else self.ends.nearest(top))
         self._advance(ready, noise, state)
 
     def stop(self) -> None:
@@ -91,7 +95,7 @@ class Climbs:
         for climb in sorted(self._all, key=lambda climb: -climb.height):
             if climb.height > self.ends.top - bulk_depth(len(climb.region.centre)):
                 self.ends = self.ends.after(_basin(climb), independent=not self.ends.basins)
-        self._running, self.valleys = [], Valleys(self._terrain.space)
+        self._running, self.valleys = [], Valleys(self._exploration.space)
 
     def note_end(self, label: str, basin: Basin | None) -> None:
         """Count the calls with this label as a climb to a basin, or to one that is no longer known."""
@@ -101,38 +105,36 @@ class Climbs:
 
     def recalled(self, start: Start) -> tuple[Basin, bool]:
         """The Gaussian that all the calls so far give at a start, and whether they show it to be a top."""
-        ground, climb = self._terrain.ground, self._climb(start)
-        outlook = ground.outlooks([climb], torch.ones_like(self._terrain.draws)[None])[0]
+        objective, climb = self._exploration.objective, self._climb(start)
+        fit = objective.fits([climb], torch.ones_like(self._exploration.draws)[None])[0]
         bulk = bulk_depth(len(climb.region.centre))
-        level = int(((ground.heights - climb.height).abs() < bulk).sum())
-        return _basin(replace(climb, outlook=outlook)), outlook.promise < bulk / 2 and level > len(
-            self.ends.axes
-        )
+        level = int(((objective.heights - climb.height).abs() < bulk).sum())
+        return _basin(replace(climb, fit=fit)), fit.predicted_gain < bulk / 2 and level > len(self.ends.axes)
 
     @property
     def _all(self) -> list[Climb]:
         return self._running + self.valleys.climbs
 
     def _climb(self, start: Start) -> Climb:
-        ground = self._terrain.ground
-        region = ground.ball(ground.latent[start.row], start.radii)
-        uses_draws = not self.ends.basins or start.row not in self._terrain.underrated
-        return Climb(start.label, region, float(ground.heights[start.row]), start.alone, uses_draws)
+        objective = self._exploration.objective
+        region = objective.ball(objective.latent[start.row], start.radii)
+        uses_draws = not self.ends.basins or start.row not in self._exploration.underrated
+        return Climb(start.label, region, float(objective.heights[start.row]), start.alone, uses_draws)
 
     def _advance(self, climbs: list[Climb], noise: float, state: RunState) -> None:
         if not climbs:
             return
-        ground, dim = self._terrain.ground, state.dim
+        objective, dim = self._exploration.objective, state.dim
         own = owners([climb.label for climb in climbs], state.history)
         centres = torch.stack([climb.region.centre for climb in climbs])
-        draws = self._terrain.draws & own.new_tensor([climb.uses_draws for climb in climbs])[:, None]
-        usable = own | draws | (ground.latent == centres[:, None]).all(2)
+        draws = self._exploration.draws & own.new_tensor([climb.uses_draws for climb in climbs])[:, None]
+        usable = own | draws | (objective.latent == centres[:, None]).all(2)
         usable |= own.new_tensor([not climb.alone for climb in climbs])[:, None]
         least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
-        for climb in advanced(climbs, ground, own, usable, tolerances):
-            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, state)) is not None:
-                self.valleys.test(replace(climb, tested=climb.calls), goal)
+        for climb in advanced(climbs, objective, own, usable, tolerances):
+            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, state)):
+                self.valleys.test(replace(climb, tested=climb.calls), *goal)
             else:
                 self._settle(climb, foreseen)
 
@@ -142,28 +144,27 @@ class Climbs:
         else:
             self._running.append(climb)
 
-    def _goal(self, climb: Climb, state: RunState) -> Tensor | None:
-        """Where a test of a valley is due: the nearest higher call of a climb that has ended."""
-        ended = [label for label in self._tops if label not in {c.label for c in (climb, *self._all)}]
-        if self._terrain.climber is Climber.OUTPUTS or not ended:
+    def _goal(self, climb: Climb, state: RunState) -> tuple[Tensor, Tensor] | None:
+        """If a test of a valley is due: the nearest higher call of a climb that has ended, and that end."""
+        ended = list(self._tops)
+        if self._exploration.climber is Climber.OUTPUTS or not ended:
             return None
-        ground, centre, top = self._terrain.ground, climb.region.centre, self.ends.top
+        objective, centre, top = self._exploration.objective, climb.region.centre, self.ends.top
         bulk, since = bulk_depth(len(centre)), (climb.calls - climb.tested) / (len(centre) + 1)
         deep = since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
         least = max(top - bulk, climb.height - 1)
         if since >= _VALLEY_CALLS:  # By now it may join another's path lower down.
             least = min(least, climb.height + _RISE * (top - climb.height))
-        gaps = self._terrain.space.offsets(ground.latent, centre).norm(dim=1)
-        goals = owners(ended, state.history) & (ground.heights > least)
+        gaps = self._exploration.space.offsets(objective.latent, centre).norm(dim=1)
+        goals = owners(ended, state.history) & (objective.heights > least)
         gap, place = gaps.where(goals, torch.inf).flatten().min(0)
         near = since >= 1 and gap < _SHORT_LINE * len(centre) ** 0.5
         if not ((climb.has_ended or near or deep) and gap.isfinite()):
             return None
         owner, row = divmod(int(place), len(gaps))
-        self._tops[climb.label] = self._tops[ended[owner]]
-        return ground.latent[row]
+        return objective.latent[row], self._tops[ended[owner]]
 
 
 def _basin(climb: Climb) -> Basin:
-    assert climb.outlook is not None
-    return Basin(replace(climb.outlook.laplace, centre=climb.region.centre), climb.height)
+    assert climb.fit is not None
+    return Basin(replace(climb.fit.laplace, centre=climb.region.centre), climb.height)

@@ -24,7 +24,7 @@ _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range an
 _CLOSING_DEPTHS = (2.3, 4.5)
 _CLOSING_LENGTH = 0.65  # Of the way from 97.5% to 99.5%. A Gaussian's fall between them takes 1.1.
 # Below an interval's end: an optimistic bound above the first is worth a call, and above the second a doubt.
-_LEAD_DEPTHS = (9.0, 4.5)
+_OPEN_DEPTHS = (9.0, 4.5)
 _SHORTEST_TAIL = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and a wall much.
 _END_STEP = 0.15  # In sds along the axis. A shorter step is no progress.
 _END_REACH = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
@@ -38,13 +38,13 @@ class Tails:
 
     Attributes:
         num_untested: How many marginal tails no call has been to.
-        leads: The most promising point past each end that no call has closed, `(k, d)`.
-        doubtful_axes: The latent axes of the ends whose lead may be high enough to matter to the answer.
+        beyond: The most promising point past each end that no call has closed, `(k, d)`.
+        doubtful_axes: The latent axes of the ends past which the density may be high enough to matter.
         are_open: Whether a check must wait for those calls, however sure the emulator is.
     """
 
     num_untested: int
-    leads: Tensor
+    beyond: Tensor
     doubtful_axes: tuple[int, ...] = ()
     are_open: bool = False
 
@@ -56,17 +56,17 @@ class Tails:
         # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
         if not optimism or pool.departure < SETTINGS.gaussian_departure:
             return cls(num_untested, nothing)
-        leads, doubtful_axes = _open_ends(pool, frames, optimism, noise, state)
-        return cls(num_untested, leads, doubtful_axes, are_open=num_untested + len(leads) > 0)
+        beyond, doubtful_axes = _open_ends(pool, frames, optimism, noise, state)
+        return cls(num_untested, beyond, doubtful_axes, are_open=num_untested + len(beyond) > 0)
 
     def __len__(self) -> int:
-        return self.num_untested + len(self.leads)
+        return self.num_untested + len(self.beyond)
 
 
 def _open_ends(
     pool: Pool, frames: list[Frame], optimism: float, noise: float, state: RunState
 ) -> tuple[Tensor, tuple[int, ...]]:
-    """The leads and the doubtful axes, from a look around the outermost calls of the heaviest mode."""
+    """Points past open ends, and the doubtful axes, from around the heaviest mode's outermost calls."""
     assert state.surrogate is not None
     # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
     if (state.dim - 1) / 2 > _CLOSING_DEPTHS[0]:
@@ -94,7 +94,7 @@ def _open_ends(
     best, picks = (state.surrogate.cautious(latent) + bonuses)[:, None].where(ahead, -torch.inf).max(0)
     # Calls that fall faster than the tail has so far may lie beside the ridge.
     has_fallen = deep > shallow + _CLOSING_LENGTH * (far - end)[sides]
-    is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in _LEAD_DEPTHS)
+    is_open, is_doubtful = (~has_fallen & (best > tops - depth) for depth in _OPEN_DEPTHS)
     return latent[picks[is_open]], tuple((sides[is_doubtful] % state.dim).tolist())
 
 

@@ -109,7 +109,7 @@ class ClimbRefineCheck(Proposal):
         self._search = Search(guess, self.search_effort, self._reserved, state)
 
     def check_budget(self, budget: int, state: RunState) -> None:
-        if budget < (least := self._search.terrain.least_calls):
+        if budget < (least := self._search.exploration.least_calls):
             raise ValueError(
                 f"A budget of {budget} is too small to start: {state.dim} parameter(s) need at least {least} "
                 f"calls, and the default is {200 * (state.dim + 2)}. Raise the budget."
@@ -310,7 +310,7 @@ class ClimbRefineCheck(Proposal):
         """In many dimensions a rougher emulator passes, and then its evidence needs more draws."""
         roughness = self._refine.uncertainty / DEFAULT_ACCURACY if self._refine else 1.0
         growth = min(max(roughness, 1), leniency(state.dim)) ** _CHECK_GROWTH_POWER
-        return int(self._search.terrain.check_size * growth)
+        return int(self._search.exploration.check_size * growth)
 
     def _budget(self, state: RunState) -> Budget:
         return Budget.of(state, self._reserved)

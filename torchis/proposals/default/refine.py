@@ -9,7 +9,6 @@ from torch import Tensor
 from torchis.acquisition import Acquisition
 from torchis.core.frame import Axes, Frame
 from torchis.core.history import Batch, History
-from torchis.core.neighbours import find_rows
 from torchis.core.prediction import Prediction
 from torchis.core.settings import SETTINGS
 from torchis.core.values import absurd, full_depth, leniency
@@ -76,18 +75,18 @@ class Refine:
 
     pool: Pool
     is_deep: bool
-    _leads: Tensor
+    _beyond_ends: Tensor
     _tails_turn: bool
 
     def __init__(self, search: Search, acquisition: Acquisition, state: RunState) -> None:
         self._acquisition, self.noise = acquisition, search.noise
-        self._axes, self._batch = search.ends.axes, state.dim // (1 + search.terrain.has_slopes)
-        by_outputs = search.terrain.climber is Climber.OUTPUTS
+        self._axes, self._batch = search.ends.axes, state.dim // (1 + search.exploration.has_slopes)
+        by_outputs = search.exploration.climber is Climber.OUTPUTS
         self._caution = _OUTPUT_CAUTION if by_outputs else _CAUTION
         self._tops = frames = [basin.frame for basin in search.ends.heavy()]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
-        self._probes = Probes(search.terrain.check_size)
+        self._probes = Probes(search.exploration.check_size)
         self._settle([frame.flattened(flat_axes(state)) for frame in frames], state, None)
 
     def _settle(self, frames: list[Frame], state: RunState, last: Pool | None) -> None:
@@ -150,11 +149,11 @@ class Refine:
         if probe := self._probes.propose(n, self.frames, self._erring, state):
             return probe
         rows = untested_tails(self.pool, state.history, state.pending.latent, self.noise.sd)
-        tails = torch.cat([self._leads, self.pool.latent[rows[state.random.permutation(len(rows))]]])
+        tails = torch.cat([self._beyond_ends, self.pool.latent[rows[state.random.permutation(len(rows))]]])
         self._tails_turn = len(tails) > 0 and not self._tails_turn
         if self._tails_turn:
             count = n if self._only_tails_remain else math.ceil(n / 2)
-            picks, self._leads = tails[:count].unique(dim=0), self._leads[count:]
+            picks, self._beyond_ends = tails[:count].unique(dim=0), self._beyond_ends[count:]
         elif _surrogate(state).scatter and state.random.uniform() < 1 / 2:
             return Batch(self._far_out(n, state), REFINE)
         else:
@@ -166,8 +165,7 @@ class Refine:
     def adapt(self, state: RunState) -> None:
         if self.is_deep:  # Such draws reach corners that new ones would miss, so they serve while they can.
             pool = self.pool.thinned(_KEPT_DRAWS, self.pool.widened(0.5), state.random)
-            pool = pool[find_rows(pool.latent, state.history.latent) < 0]
-            least = _CHECK_POOL_SIZE / 2
+            pool, least = pool.without(state.history.latent), _CHECK_POOL_SIZE / 2
             if len(pool) > least and (pool := pool.reweighted(_surrogate(state).cautious)).ess > least:
                 self.pool = pool
             self.is_deep = self.pool is pool
@@ -244,7 +242,7 @@ class Refine:
             self.own_error = _root_mean_square(errors)
 
         self.tails = Tails.of(pool, self.frames, caution.optimism, self.noise.sd, state)
-        self._leads, self._tails_turn, self.calls = self.tails.leads, False, len(state.history)
+        self._beyond_ends, self._tails_turn, self.calls = self.tails.beyond, False, len(state.history)
         untested = caution.untested if self.tails.num_untested else 1.0
         self.expected_misfit = self.own_error * untested
         if self.noise.matters:
@@ -272,30 +270,18 @@ class Refine:
         return axes.shifted(centres, (_LEVER * axes.offsets(draws.latent, centres)).clamp(-1, 1))
 
     def _select(self, n: int, state: RunState) -> Tensor:
-        candidates = self._candidates[_is_unasked(self._candidates.latent, state)]
+        """Up to `n` new points. A pool that has collapsed would give its heaviest draw for ever."""
+        asked = torch.cat([state.history.latent, state.pending.latent])
+        candidates = self._candidates.without(asked)
         if Feature.UNCERTAINTY not in _surrogate(state).provides or n > len(candidates) / 2:
-            return _fresh_draws(self.pool, n, state)
+            pool = self.pool.without(asked) or self.pool
+            return pool.thinned(n, pool.widened(0.5) + 1e-300, state.random).latent
         return candidates.latent[self._acquisition.select(candidates.latent, n, state)]
 
 
 def _surrogate(state: RunState) -> Surrogate:
     assert state.surrogate is not None
     return state.surrogate
-
-
-def _is_unasked(latent: Tensor, state: RunState) -> Tensor:
-    """A mask, `(n,)`. Where densities differ by thousands, a criterion would pick its best for ever."""
-    return find_rows(latent, torch.cat([state.history.latent, state.pending.latent])) < 0
-
-
-def _fresh_draws(pool: Pool, n: int, state: RunState) -> Tensor:
-    """Up to `n` of the draws. A pool that has collapsed would give its heaviest for ever, and must not."""
-    chances = pool.widened(0.5)
-    rows, unseen = state.random.choice(chances, n), _is_unasked(pool.latent, state)
-    if unseen[rows.unique()].sum() < n / 2:
-        priorities = (chances + 1e-300) * unseen / state.random.uniform(len(pool))
-        rows = priorities.topk(min(n, len(pool))).indices
-    return pool.latent[rows]
 
 
 def _expected_error(candidates: Pool, belief: Prediction) -> float:

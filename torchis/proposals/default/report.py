@@ -62,7 +62,7 @@ def of_answer(
         + doubts
         + verdict.search_doubts(search, state)
     )
-    smallest = ends.smallest_basin(search.terrain.blindness, int(search.terrain.draws.sum()))
+    smallest = ends.smallest_basin(search.exploration.blindness, int(search.exploration.draws.sum()))
     diagnostics = {
         "modes": answer.modes,
         "starts": ends.starts,
@@ -80,7 +80,7 @@ def of_answer(
         "modes": f"{answer.modes} found, from {ends.starts} starting point(s)",
         "search": _claim(search, smallest),
     }
-    if (axis := search.terrain.suspect) is not None:
+    if (axis := search.exploration.suspect) is not None:
         moved = state.target.prior.from_latent(
             torch.stack([0 * (unit := answer.pool.latent.new_ones(state.dim).diag()[axis]), unit])
         )

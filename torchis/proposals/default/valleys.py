@@ -23,12 +23,12 @@ class Valleys:
 
     def __init__(self, axes: Axes) -> None:
         self._axes = axes
-        self._held: list[tuple[Climb, Tensor]] = []
+        self._held: list[tuple[Climb, Tensor, Tensor]] = []  # With the line, and where its goal led.
         self._unasked: list[Tensor] = []
 
     @property
     def climbs(self) -> list[Climb]:
-        return [climb for climb, _ in self._held]
+        return [climb for climb, *_ in self._held]
 
     def unasked(self, state: RunState) -> int:
         return len(self._unasked)
@@ -40,22 +40,22 @@ class Valleys:
         points, self._unasked = self._unasked[:n], self._unasked[n:]
         return Batch(torch.stack(points), VALLEY)
 
-    def test(self, climb: Climb, goal: Tensor) -> None:
-        """Hold a climb, and queue the points on its way to a `goal`, `(d,)`."""
+    def test(self, climb: Climb, goal: Tensor, top: Tensor) -> None:
+        """Hold a climb, and queue the points on its way to a `goal` from which another reached a `top`."""
         centre = climb.region.centre
         line = self._axes.shifted(
             centre, centre.new_tensor(_SHARES)[:, None] * self._axes.offsets(goal, centre)
         )
-        self._held.append((climb, line))
+        self._held.append((climb, line, top))
         self._unasked += line
 
-    def release(self, heights: Tensor, noise: float, state: RunState) -> list[tuple[Climb, bool]]:
-        """The climbs whose lines are back, each with whether its line rose all the way."""
+    def release(self, heights: Tensor, noise: float, state: RunState) -> list[tuple[Climb, Tensor | None]]:
+        """The climbs whose lines are back, each with its goal's top if the line rose all the way."""
         released = []
-        for climb, line in self._held:
+        for climb, line, top in self._held:
             if (rows := find_rows(line, state.history.latent)).min() >= 0:
                 path = torch.cat([heights.new_tensor([climb.height]), heights[rows]])
-                released.append((climb, _rises(path, noise)))
+                released.append((climb, top if _rises(path, noise) else None))
         self._held = [held for held in self._held if all(held[0] is not climb for climb, _ in released)]
         return released
 

@@ -1,4 +1,4 @@
-"""The run's calls as the search sees them: by their outputs if possible, or else by their values."""
+"""The global phase of the search: draws from the prior, and what they and the climbs show of it."""
 
 import math
 
@@ -15,9 +15,9 @@ from torchis.outputs.model import OutputModel
 from torchis.outputs.runs import Problem, Runs
 from torchis.parts import Climber, RunState
 from torchis.proposals.default.stage import num_asked
-from torchis.search.by_density import DensityGround
-from torchis.search.by_outputs import OutputGround
-from torchis.search.starts import hypercube, possible_draws
+from torchis.search.by_density import DensityObjective
+from torchis.search.by_outputs import OutputObjective
+from torchis.search.starts import hypercube, possible_draws, ranked_starts
 from torchis.search.stopping import Ends
 from torchis.search.survey import Survey, survey_density, survey_outputs
 
@@ -32,18 +32,18 @@ _SPARE_DRAWS = {Climber.DENSITY: 12, Climber.OUTPUTS: 5}  # Beyond one an axis, 
 _APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
 
 
-class Terrain:
-    """Reads the history for the search, draws from the prior, and keeps the survey.
+class Exploration:
+    """Reads the history by its outputs or else by its values, draws from the prior, and keeps the survey.
 
     Attributes:
         space: How distances between calls are measured.
         climber: What the climbs step by.
-        ground: The calls, with their local models.
+        objective: The calls, with their local models.
         draws: A mask, `(n,)`, of those that are spread over the prior, and so favour no mode.
         num_draws: How many those are.
     """
 
-    ground: OutputGround | DensityGround
+    objective: OutputObjective | DensityObjective
 
     def __init__(self, guess: Frame | None, state: RunState) -> None:
         assert state.surrogate is not None
@@ -101,8 +101,8 @@ class Terrain:
         return self._survey.shape
 
     @property
-    def leads(self) -> Tensor:
-        return self._survey.leads
+    def peaks(self) -> Tensor:
+        return self._survey.peaks
 
     @property
     def underrated(self) -> tuple[int, ...]:
@@ -114,20 +114,22 @@ class Terrain:
         return None if self._runs is None else self._runs.suspect
 
     @property
-    def places(self) -> Tensor:
+    def _places(self) -> Tensor:
         """The calls, `(n, k)`, in a space whose distances say how likely two are to share a basin."""
-        latent = self.ground.latent
+        latent = self.objective.latent
         return (self.space.offsets(latent, 0 * self.shape) / self.shape)[:, self.axes]
 
-    @property
-    def outlying(self) -> Tensor:
-        """Each call's squared distance from the prior's middle along the axes that have tails, `(n,)`."""
-        latent = self.ground.latent
-        return (latent * ~axis_mask(self.space.flat, latent))[:, self.axes].square().sum(1)
+    def best_starts(self, count: int, unused: Tensor) -> list[tuple[int, float]]:
+        """The rows of so many `unused` draws, and their gaps to a higher call. Underrated ones come first."""
+        latent = self.objective.latent
+        outlying = (latent * ~axis_mask(self.space.flat, latent))[:, self.axes].square().sum(1)
+        rows, gaps = ranked_starts(self._places, self.objective.heights, self.draws, unused, outlying)
+        first = (rows[:, None] != rows.new_tensor(self.underrated)).all(1).long().argsort(stable=True)[:count]
+        return list(zip(rows[first].tolist(), gaps[first].tolist(), strict=True))
 
     def spacing(self, row: int) -> float:
         """The radius around a call that holds enough others for a slope and a curvature."""
-        places = self.places
+        places = self._places
         gaps = (places - places[row]).norm(dim=1).sort().values
         return float(gaps[min(3 * (places.shape[1] + 1), len(gaps) - 1)]) or math.inf
 
@@ -139,16 +141,18 @@ class Terrain:
             self._runs = Runs.of(history, self._problem, self._runs)
             if self._runs.are_missing or state.surrogate.climber(state.target) is Climber.DENSITY:
                 self.climber, self._problem, self._runs = Climber.DENSITY, None, None
-                self._survey = Survey(1.0, torch.ones_like(self.shape), self.leads[:0])
+                self._survey = Survey(1.0, torch.ones_like(self.shape), self.peaks[:0])
         if self._problem and self._runs:
-            self.ground = OutputGround(self._problem, self._runs, self._survey.compressed)
+            self.objective = OutputObjective(self._problem, self._runs, self._survey.compressed)
         else:
             self._local = self._local or LocalModel(state.dim).to(history.latent)
             values, sds = heights(history, state.target.periodic), history.noise.clamp_min(noise)
-            self.ground = DensityGround(history.latent, values, sds, self.space, state.random, self._local)
+            self.objective = DensityObjective(
+                history.latent, values, sds, self.space, state.random, self._local
+            )
         self.draws = history.labelled(DRAW.label, _EARLIER_DRAW)
         if (given := history.labelled(GIVEN.label)).any():
-            self.draws[given] = gaps_to_higher(self.places[given], self.ground.heights[given]) > _APART
+            self.draws[given] = gaps_to_higher(self._places[given], self.objective.heights[given]) > _APART
         self.num_draws = int(self.draws.sum())
         return self.climber is not before
 
@@ -165,10 +169,10 @@ class Terrain:
 
     def survey(self, untouched: Tensor, ends: Ends, state: RunState) -> None:
         """Fit a GP over the whole prior, and judge it on the draws that no climb has left from."""
-        ground, tests, self._drawn = self.ground, self.draws & untouched, self.num_draws
-        if isinstance(ground, DensityGround):
-            self._survey = survey_density(ground, self.draws)
+        objective, tests, self._drawn = self.objective, self.draws & untouched, self.num_draws
+        if isinstance(objective, DensityObjective):
+            self._survey = survey_density(objective, self.draws)
         else:
-            self._model = self._model or OutputModel(ground.problem, self.shape)
-            self._survey = survey_outputs(self._model, ground.runs, self.draws, tests, ends, state.random)
-            self.ground = OutputGround(ground.problem, ground.runs, self._survey.compressed)
+            self._model = self._model or OutputModel(objective.problem, self.shape)
+            self._survey = survey_outputs(self._model, objective.runs, self.draws, tests, ends, state.random)
+            self.objective = OutputObjective(objective.problem, objective.runs, self._survey.compressed)

@@ -1,4 +1,4 @@
-"""Places where another mode is suspected: the survey's peaks, a symmetry's images, the next in a row."""
+"""Candidates for another mode: the survey's peaks, a symmetry's images, and the next in a row."""
 
 import math
 from dataclasses import dataclass
@@ -11,17 +11,18 @@ from torchis.core.history import Batch, Stage
 from torchis.core.neighbours import find_rows
 from torchis.core.values import bulk_depth
 from torchis.parts import RunState
+from torchis.proposals.default.exploration import Exploration
 from torchis.search.stopping import Basin, Ends
 from torchis.search.symmetries import Symmetry, images, likely_symmetries
 
-LEAD = "lead"  # The calls that test them, and with a number the climbs that follow them.
+CANDIDATE = "candidate"  # The calls that test them, and with a number the climbs that follow them.
 _ROW_NEIGHBOURS = 2  # Lower basins are mostly the stalls of climbs.
 _FARTHEST = 3.0  # In the prior's sds. A mode beyond would hold next to no mass.
 _SHARE_OF_SPACING = 0.25  # For a first trust region, which keeps clear of the row's known end.
 
 
 @dataclass(frozen=True, eq=False)
-class _Lead:
+class _Candidate:
     """A point, `(d,)`. An image also has its `symmetry`, its `sds` and the height that confirms it."""
 
     latent: Tensor
@@ -30,14 +31,14 @@ class _Lead:
     bar: float | None = None
 
 
-class Leads:
+class CandidateModes:
     """Spends one call on each. An image that proves far lower than its mode rules its symmetry out."""
 
     def __init__(self, state: RunState) -> None:
         # Those that are neither ruled out nor on test.
         self._symmetries = likely_symmetries(state.target.prior, state.device)
-        self._unasked: list[_Lead] = []
-        self._asked: list[_Lead] = []
+        self._unasked: list[_Candidate] = []
+        self._asked: list[_Candidate] = []
         self._extended: list[tuple[Frame, Frame]] = []
         self._reflected: list[tuple[Basin, Symmetry]] = []
 
@@ -50,15 +51,15 @@ class Leads:
         return len(self._unasked)
 
     def is_out(self, state: RunState) -> bool:
-        return bool(self._unasked or (state.pending and state.pending.labelled(LEAD).any()))
+        return bool(self._unasked or (state.pending and state.pending.labelled(CANDIDATE).any()))
 
     def propose(self, n: int, state: RunState) -> Batch:
-        leads, self._unasked = self._unasked[:n], self._unasked[n:]
-        self._asked += leads
-        return Batch(torch.stack([lead.latent for lead in leads]), Stage(LEAD))
+        candidates, self._unasked = self._unasked[:n], self._unasked[n:]
+        self._asked += candidates
+        return Batch(torch.stack([candidate.latent for candidate in candidates]), Stage(CANDIDATE))
 
     def queue(self, peaks: Tensor) -> None:
-        self._unasked += map(_Lead, peaks)
+        self._unasked += map(_Candidate, peaks)
 
     def reflect(self, ends: Ends, state: RunState) -> None:
         """Queue the images of the heavy modes that lie apart from all basins and from one another."""
@@ -70,7 +71,7 @@ class Leads:
                 if not ends.holds(image.centre[None]).any():
                     self._symmetries.remove(symmetry)
                     self._unasked.append(
-                        _Lead(image.centre, symmetry, image.sds, basin.height + rise - depth)
+                        _Candidate(image.centre, symmetry, image.sds, basin.height + rise - depth)
                     )
                     ends = Ends(ends.axes, (*ends.basins, Basin(image, -math.inf)))
 
@@ -87,24 +88,23 @@ class Leads:
             if not ends.holds(image[None], narrowly=True).any():
                 radius = _SHARE_OF_SPACING * frame.offsets(image[None])[0, ends.axes].norm()
                 sds = (radius / math.sqrt(len(image))).expand_as(image)
-                self._unasked.append(_Lead(image, sds=sds, bar=-math.inf))
+                self._unasked.append(_Candidate(image, sds=sds, bar=-math.inf))
 
-    def promising(
-        self, heights: Tensor, draws: Tensor, blind: float, state: RunState
-    ) -> list[tuple[int, Tensor | None]]:
-        """The rows of the leads that are worth a climb, with first radii where those are known.
+    def promising(self, exploration: Exploration, state: RunState) -> list[tuple[int, Tensor | None]]:
+        """The rows of the candidates that are worth a climb, with first radii where those are known.
 
-        A peak of the survey is, if it beats the higher half of the random `draws`, or all of them where the
-        survey is `blind`.
+        A peak of the survey is, if it beats the higher half of the random draws, or all of them where the
+        survey is blind.
         """
-        leads, self._asked, found = self._asked, [], []
-        if not leads:
+        candidates, self._asked, found = self._asked, [], []
+        if not candidates:
             return []
-        rows = find_rows(torch.stack([lead.latent for lead in leads]), state.history.latent)
+        heights, draws = exploration.objective.heights, exploration.draws
+        rows = find_rows(torch.stack([candidate.latent for candidate in candidates]), state.history.latent)
         rivals = heights[draws].clamp_min(-1e300) if draws.any() else heights.clamp_min(-1e300)
-        bar = float(rivals.quantile((1 + blind) / 2, interpolation="higher"))
-        for lead, row, height in zip(leads, rows.tolist(), heights[rows].tolist(), strict=True):
-            if row >= 0 and height > (bar if lead.bar is None else lead.bar):
-                found.append((row, None if lead.sds is None else lead.sds * math.sqrt(state.dim)))
-                self._symmetries += [lead.symmetry] if lead.symmetry else []
-        return sorted(found, key=lambda lead: -float(heights[lead[0]]))
+        bar = float(rivals.quantile((1 + exploration.blindness) / 2, interpolation="higher"))
+        for candidate, row, height in zip(candidates, rows.tolist(), heights[rows].tolist(), strict=True):
+            if row >= 0 and height > (bar if candidate.bar is None else candidate.bar):
+                found.append((row, None if candidate.sds is None else candidate.sds * math.sqrt(state.dim)))
+                self._symmetries += [candidate.symmetry] if candidate.symmetry else []
+        return sorted(found, key=lambda candidate: -float(heights[candidate[0]]))
