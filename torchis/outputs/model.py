@@ -30,9 +30,9 @@ _FITTED_PER_AXIS = 12  # Rows that a fit sees, in many dimensions.
 _REPLICATES = 3  # Outputs move together, so that many count for only a few data sets.
 _NOTABLE_NUGGET = 1e-4  # As a share of the GP's variance.
 _DRIFT = 0.4  # In extents. A box that has moved less keeps its coordinates.
-_INFORMED = 1.0  # In sds of the noise, for each sd: a gentler slope is not worth its rows.
-_PLANE_RUNS = 2  # That give all their slopes.
-_MOST_SLOPES, _SLOPES_PER_AXIS = 500, 20  # The larger holds. Each costs several times what a value does.
+_MOST_DIRECTIONS = 48  # Of slopes. A quadratic along j takes j² rows, and a fit costs their cube.
+_PLANE_RUNS = 2  # That give their slopes along the other directions too.
+_LEAST_SLOPES = 500  # Rows, which in few dimensions fix higher terms than a quadratic's.
 _SIZING_RUNS = 40  # They give the size and the directions of the errors well enough.
 _NUDGE = 0.1  # In sds of the noise.
 _MAIN_ERRORS = 1  # Each costs two more likelihoods a point.
@@ -61,7 +61,6 @@ class OutputModel(Part):
     _best: Tensor
     _typical: Tensor
     _directions: Tensor
-    _informed: Tensor
     _seen: Tensor
     _heights: Tensor
 
@@ -264,38 +263,25 @@ class OutputModel(Part):
         if not len(directions := self._directions):
             return inputs, values, remote, heights
         rows, slopes = slope_rows(inputs, coding.slopes(runs) * self.extent, directions)
-        owners = torch.arange(len(runs), device=rows.device)
-        # The first runs fix the plane. Later ones are worth their rows only where the data are informative.
-        kept = slopes.isfinite().all(1).view(len(runs), -1)
-        kept &= self._informed | (kept.any(1).cumsum(0) <= _PLANE_RUNS * first)[:, None]
-        kept = kept.flatten()
-        owners = torch.cat(
-            [
-                owners,
-                owners.repeat_interleave(len(directions))[kept][
-                    : max(_MOST_SLOPES, _SLOPES_PER_AXIS * len(directions))
-                ],
-            ]
-        )
-        columns = (
-            torch.cat([torch.nn.functional.pad(inputs, (0, inputs.shape[1])), rows[kept]]),
-            torch.cat([values, slopes[kept]]),
-            remote[owners],
-            torch.cat([heights, torch.full_like(slopes[kept, 0], torch.nan)]),
-        )
-        order = owners.argsort(stable=True)
-        return tuple(column[order] for column in columns)  # type: ignore[return-value]
+        # The first runs fix the plane. Later ones keep to the directions that the data inform most.
+        kept, count = slopes.isfinite().all(1).view(len(runs), -1), min(len(directions), _MOST_DIRECTIONS)
+        kept[:, count:] &= (kept.any(1).cumsum(0) <= _PLANE_RUNS * first)[:, None]
+        kept = kept.flatten().nonzero()[: max(_LEAST_SLOPES, count**2), 0]
+        owners = torch.cat([torch.arange(len(runs), device=rows.device), kept // len(directions)])
+        inputs = torch.cat([torch.nn.functional.pad(inputs, (0, inputs.shape[1])), rows[kept]])
+        heights = torch.nn.functional.pad(heights, (0, len(kept)), value=torch.nan)
+        owners, order = owners.sort(stable=True)
+        return inputs[order], torch.cat([values, slopes[kept]])[order], remote[owners], heights[order]
 
     def _learn_directions(self, coding: Coding, runs: Runs) -> None:
-        """The axes of the Jacobians' rows, and a mask of those that the data inform."""
-        squares, directions = self.extent[:0], self.extent.diag()[:, :0]
+        """The axes of the Jacobians' rows, those that the data inform most first."""
+        directions = self.extent.diag()[:, :0]
         if runs.has_slopes:
             slopes = (coding.slopes(runs) * self.extent).nan_to_num(0, 0, 0)
-            squares, directions = torch.linalg.eigh((slopes.mT @ slopes).mean(0))
+            directions = torch.linalg.eigh((slopes.mT @ slopes).mean(0)).eigenvectors.flip(1)
             if (given := slopes.any(2).any(1)).sum() > _PLANE_RUNS:
                 self.regression.covar_module.expect_bends(slopes[given].std(0).norm(dim=0))
-        informed = (squares > _INFORMED**2 * len(squares)) | (len(squares) <= SETTINGS.many_dimensions)
-        self.keep(_directions=directions.T.contiguous(), _informed=informed)
+        self.keep(_directions=directions.T.contiguous())
 
     def _adopt(self, coding: Coding) -> None:
         self.keep(**{name: getattr(coding, name) for name in _CODING})
