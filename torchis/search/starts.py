@@ -2,12 +2,15 @@
 
 import math
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 from torchis.core.frame import Axes, Frame
 from torchis.core.neighbours import gaps_to_higher
 from torchis.core.random import Random
+from torchis.core.tensors import as_float64
 from torchis.gp.edge import fit_edge, log_chance_possible
 from torchis.outputs.model import shortfall
 from torchis.targets.prior import Prior
@@ -16,11 +19,14 @@ _CANDIDATES = 2000  # Enough to find a possible region of a few thousandths of t
 _DEFENSIVE_SHARE = 0.1  # Of the draws, which ignore where calls have failed.
 
 
-def hypercube(n: int, made: int, guess: Frame | None, dim: int, random: Random) -> Tensor:
-    """A Latin hypercube over the prior, `(n, d)`. The first of all is the centre; a third follow a guess."""
-    strata = torch.stack([random.permutation(n) for _ in range(dim)], 1)
-    latent = torch.special.ndtri(((strata + random.uniform(n, dim)) / n).clamp_min(1e-12))
-    latent[: not made] = 0
+def spread_draws(n: int, made: int, guess: Frame | None, dim: int, random: Random) -> Tensor:
+    """The next `n` draws over the prior, `(n, d)`. The first of all is the centre; a third follow a guess.
+
+    They continue one scrambled Sobol sequence, so that later ones fill the gaps along every axis.
+    """
+    cube = scipy.stats.qmc.Sobol(dim, seed=random.seed).random_base2((made + n).bit_length())
+    cube = np.vstack([np.full(dim, 0.5), cube])[made : made + n]
+    latent = torch.special.ndtri(as_float64(cube, random.device).clamp_min(1e-12))
     if guess is not None:
         latent[-made % 3 :: 3] = guess.latent(latent[-made % 3 :: 3])
     return latent

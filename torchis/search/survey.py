@@ -1,6 +1,5 @@
 """One GP over the whole prior. It says how much of the prior it can predict, and where its own peaks are."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -12,13 +11,13 @@ from torchis.core.random import Random
 from torchis.core.settings import SETTINGS
 from torchis.core.tensors import quadratic_terms
 from torchis.core.values import bulk_depth
-from torchis.outputs.coding import Coding
 from torchis.outputs.model import OutputModel, prior_extent
 from torchis.outputs.runs import Runs
 from torchis.sampling.moves import tempered
 from torchis.sampling.pool import LogDensity
 from torchis.search.ascent import ascend
 from torchis.search.by_density import DensityObjective
+from torchis.search.residuals import fits_badly
 from torchis.search.stopping import Ends
 
 _MOST_RUNS = 250  # It is fitted many times.
@@ -28,7 +27,6 @@ _BLIND = 0.5
 # The same for one quadratic of log-densities. A second Gaussian changes the drops by only a tenth or so.
 _BLIND_DENSITY = 0.08
 _ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
-_TESTED_DIRECTIONS = 10  # Beyond k, in the test of fit.
 _MINOR = 0.25  # On that share in the minor components, where smooth outputs are hard to predict too.
 _FAINT = 3.0  # In sds of the noise: outputs that vary by less make no mode.
 _MOST_ELONGATION = 3.0  # Of a first trust region along any axis, either way.
@@ -77,7 +75,7 @@ def survey_outputs(
     blindness = _unexplained(scores, errors, len(problem.model)) / _BLIND**2
     blindness += float((runs.reach[draws] < 1).double().mean())  # It sees nothing where the model fails.
     peaks, compressed = _peaks(model, ends, random), len(model.coding.knee) > 0
-    return Survey(min(blindness, 1.0), shape, peaks, compressed, _fits_badly(model, runs))
+    return Survey(min(blindness, 1.0), shape, peaks, compressed, fits_badly(problem, runs))
 
 
 def survey_density(objective: DensityObjective, draws: Tensor) -> Survey:
@@ -125,27 +123,6 @@ def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
     missed, variances = torch.cat([main.square(), rest], 2).mean(1)
     shares = missed / (variances + _FAINT**2)
     return float(shares[:-1].max().maximum(_MINOR * shares[-1]).nan_to_num(1.0))
-
-
-def _fits_badly(model: OutputModel, runs: Runs) -> bool:
-    """A score test: whether the main ways that the outputs vary could raise the best run beyond chance."""
-    best, problem = runs.heights.argmax(), model.problem
-    coding = Coding.about(
-        runs[runs.reach == 1], runs.heights[runs.reach == 1].argmax(), False, problem.comparison
-    )
-    values = torch.nn.functional.normalize(
-        coding.values(runs.outputs[runs.reach == 1][-_MOST_RUNS:]), eps=1e-300
-    )
-    k, m = len(problem.model), values.shape[1]
-    basis = coding.spanning(values).basis[: min(k + _TESTED_DIRECTIONS, m // 2)]
-    moves = torch.cat([0 * basis[:1], basis, -basis])
-    heights = problem.comparison.log_likelihood(
-        coding.outputs(moves), runs.latent[best].expand(len(moves), -1)
-    )
-    ahead, behind = (heights[1:] - heights[:1]).view(2, -1)
-    statistic = float(((ahead - behind).square() / 4 / (ahead + behind).abs().clamp_min(0.1)).nansum())
-    # A fitted noise level holds the statistic under the number of outputs, which narrows its spread.
-    return statistic > len(basis) + 2 * math.sqrt(2 * len(basis) * (1 - len(basis) / m))
 
 
 def _peaks(model: OutputModel, ends: Ends, random: Random) -> Tensor:

@@ -31,12 +31,14 @@ class Start:
         row: That of its first centre in the history.
         radii: The half-widths of its first region, `(d,)`.
         alone: Whether it keeps away from the calls of other climbs.
+        uses_draws: Whether it learns from the random draws.
     """
 
     label: str
     row: int
     radii: Tensor
     alone: bool = True
+    uses_draws: bool = True
 
 
 class Climbs:
@@ -118,8 +120,7 @@ class Climbs:
     def _climb(self, start: Start) -> Climb:
         objective = self._exploration.objective
         region = objective.ball(objective.latent[start.row], start.radii)
-        uses_draws = not self.ends.basins or start.row not in self._exploration.underrated
-        return Climb(start.label, region, float(objective.heights[start.row]), start.alone, uses_draws)
+        return Climb(start.label, region, float(objective.heights[start.row]), start.alone, start.uses_draws)
 
     def _advance(self, climbs: list[Climb], noise: float, state: RunState) -> None:
         if not climbs:

@@ -17,7 +17,8 @@ from torchis.parts import Climber, RunState
 from torchis.proposals.default.stage import num_asked
 from torchis.search.by_density import DensityObjective
 from torchis.search.by_outputs import OutputObjective
-from torchis.search.starts import hypercube, possible_draws, ranked_starts
+from torchis.search.residuals import matching_draws
+from torchis.search.starts import possible_draws, ranked_starts, spread_draws
 from torchis.search.stopping import Ends
 from torchis.search.survey import Survey, survey_density, survey_outputs
 
@@ -29,6 +30,7 @@ _EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the 
 _DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
 _CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
 _SPARE_DRAWS = {Climber.DENSITY: 12, Climber.OUTPUTS: 5}  # Beyond one an axis, in the least budget.
+_MOST_MATCHES = 2  # In one batch of starts. A model that is simply wrong has many.
 _APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
 
 
@@ -105,10 +107,6 @@ class Exploration:
         return self._survey.peaks
 
     @property
-    def underrated(self) -> tuple[int, ...]:
-        return self._survey.underrated
-
-    @property
     def suspect(self) -> int | None:
         """The latent axis along which the model's values have contradicted its Jacobians."""
         return None if self._runs is None else self._runs.suspect
@@ -119,13 +117,21 @@ class Exploration:
         latent = self.objective.latent
         return (self.space.offsets(latent, 0 * self.shape) / self.shape)[:, self.axes]
 
-    def best_starts(self, count: int, unused: Tensor) -> list[tuple[int, float]]:
-        """The rows of so many `unused` draws, and their gaps to a higher call. Underrated ones come first."""
+    def best_starts(self, count: int, unused: Tensor) -> list[tuple[int, float, bool]]:
+        """So many `unused` draws, each as its row, its gap to a higher call, and whether it is underrated.
+
+        Those come first: the survey predicts too little for them, or they match the best run's residuals.
+        """
         latent = self.objective.latent
         outlying = (latent * ~axis_mask(self.space.flat, latent))[:, self.axes].square().sum(1)
         rows, gaps = ranked_starts(self._places, self.objective.heights, self.draws, unused, outlying)
-        first = (rows[:, None] != rows.new_tensor(self.underrated)).all(1).long().argsort(stable=True)[:count]
-        return list(zip(rows[first].tolist(), gaps[first].tolist(), strict=True))
+        underrated = self._survey.underrated
+        if self._problem and self._runs:
+            underrated = tuple(matching_draws(self._problem, self._runs, unused)[:_MOST_MATCHES].tolist())
+        starts = [
+            (row, gap, row in underrated) for row, gap in zip(rows.tolist(), gaps.tolist(), strict=True)
+        ]
+        return sorted(starts, key=lambda start: not start[2])[:count]
 
     def spacing(self, row: int) -> float:
         """The radius around a call that holds enough others for a slope and a curvature."""
@@ -160,7 +166,7 @@ class Exploration:
         """`n` more draws, which keep to where calls seem to work."""
         history, prior = state.history, state.target.prior
         reach = possible(history).double() if self._runs is None else self._runs.reach
-        latent = hypercube(n, num_asked(DRAW, state), self._guess, state.dim, state.random)
+        latent = spread_draws(n, num_asked(DRAW, state), self._guess, state.dim, state.random)
         told = (reach >= 0) & history.fresh[: len(reach)]
         if (reach[told] < 1).any() and ((reach[told] > 0).any()):
             calls = history.latent[: len(reach)][told]

@@ -280,8 +280,11 @@ class Search:
         more = exploration.num_draws + 2 * (count - int(unused.sum()))
         self._draws_wanted = max(exploration.draws_for(begun + count), more)
         if self._draws_lacking <= 0:
-            picks = exploration.best_starts(count, unused)
-            self._begin([Start(CLIMB, row, self._radii(_SHARE_OF_GAP * gap)) for row, gap in picks], state)
+            starts = [
+                Start(CLIMB, row, self._radii(_SHARE_OF_GAP * gap), uses_draws=not underrated)
+                for row, gap, underrated in exploration.best_starts(count, unused)
+            ]
+            self._begin(starts, state)
 
     def _begin(self, starts: list[Start], state: RunState) -> None:
         numbered = [replace(s, label=f"{s.label} {self._begun + i}") for i, s in enumerate(starts, 1)]
