@@ -75,11 +75,7 @@ class Coding:
 
     def outputs(self, values: Tensor) -> Tensor:
         """The inverse of `values`."""
-        values = self.offset.addcmul(values, self.unit)
-        if not len(self.knee):
-            return values
-        grown = values.exp()  # Several times quicker than sinh.
-        return grown.addcdiv(grown.new_full((), -1), grown).mul_(self.knee / 2)
+        return self._expanded(self.offset.addcmul(values, self.unit))
 
     def slopes(self, runs: Runs) -> Tensor:
         """The runs' Jacobians as those of their `values`, `(n, m, k)`."""
@@ -106,11 +102,18 @@ class Coding:
         """From `(n, r)` and `(n, d)` to `(n,)`."""
         if not len(self.knee):
             return self._restricted(scores, latent)
-        size = 4 * chunk_rows(len(self.offset))
-        chunks = zip(scores.split(size), latent.split(size), strict=True)
-        return torch.cat(
-            [self.comparison.log_likelihood(self.outputs(s @ self.basis), at) for s, at in chunks]
-        )
+        size, basis = 4 * chunk_rows(len(self.offset)), self.basis * self.unit
+        outputs = (self._expanded(self.offset.addmm(chunk, basis)) for chunk in scores.split(size))
+        return torch.cat(list(map(self.comparison.log_likelihood, outputs, latent.split(size))))
+
+    def _expanded(self, compressed: Tensor) -> Tensor:
+        """Outputs from their compressed scale. It overwrites them, as fresh memory costs more than the sums."""
+        if not len(self.knee):
+            return compressed
+        if compressed.requires_grad:
+            return compressed.sinh() * self.knee
+        grown = compressed.exp_()  # Several times quicker than sinh.
+        return grown.addcdiv_(grown.new_full((), -1), grown).mul_(self.knee / 2)
 
     @cached_property
     def _restricted(self) -> Callable[[Tensor, Tensor], Tensor]:
