@@ -59,3 +59,10 @@ def test_a_few_scores_give_the_likelihood_of_many_outputs(compressed):
     expected = coding.comparison.log_likelihood(runs.outputs, runs.latent)
     found = coding.log_likelihood(values @ coding.basis.T, runs.latent)
     torch.testing.assert_close(found, expected, atol=0.02, rtol=1e-3)
+
+
+def test_compressed_outputs_can_be_differentiated():
+    coding, runs = coded(compressed=True)
+    values = coding.values(runs.outputs).requires_grad_()
+    (slopes,) = torch.autograd.grad(coding.outputs(values).sum(), values)
+    torch.testing.assert_close(slopes, runs.outputs.hypot(coding.knee) * coding.unit)
