@@ -45,6 +45,11 @@ def test_a_low_draw_of_the_right_frequency_matches_the_residuals_of_a_flat_fit()
     assert not len(matching_draws(problem, runs, draws & False))
 
 
+def test_matches_say_nothing_where_they_are_common():
+    problem, runs = runs_at([(0.01, 3), *OTHERS[:5], *[(size, TRUTH[1]) for size in range(5, 10)]])
+    assert not len(matching_draws(problem, runs, torch.arange(len(runs)) > 0))
+
+
 @pytest.mark.parametrize(("best", "is_bad"), [(TRUTH, False), ((0.01, 3), True)])
 def test_a_fit_is_bad_only_if_its_residuals_are_more_than_noise(best, is_bad):
     assert fits_badly(*runs_at([best, *OTHERS[:8], (9.0, TRUTH[1])])) == is_bad

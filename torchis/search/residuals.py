@@ -12,6 +12,7 @@ from torchis.outputs.runs import Problem, Runs
 _MOST_RUNS = 250  # The latest, which give the main directions well enough.
 _TESTED_DIRECTIONS = 10  # Beyond k.
 _MATCH = 1.2  # Times the log of the draws. Chance reaches about two, but a false match only reorders starts.
+_RARE = 0.2  # Of the draws. If more match, the model is wrong everywhere, and no draw stands out.
 
 
 def fits_badly(problem: Problem, runs: Runs) -> bool:
@@ -33,7 +34,8 @@ def matching_draws(problem: Problem, runs: Runs, draws: Tensor) -> Tensor:
     rows, coding = (draws & (runs.reach == 1)).nonzero()[:, 0], _coding(problem, runs)
     directions = normalize(coding.values(runs.outputs[rows]), eps=1e-300)
     statistics, order = _statistics(coding, runs, directions).sort(descending=True)
-    return rows[order[statistics > _MATCH * math.log(len(rows) + 1)]]
+    matches = rows[order[statistics > _MATCH * math.log(len(rows) + 1)]]
+    return matches if len(matches) <= _RARE * len(rows) else matches[:0]
 
 
 def _coding(problem: Problem, runs: Runs) -> Coding:

@@ -30,7 +30,6 @@ _EXTRA_DRAWS = 4  # Beyond one an axis: enough that a few can disagree with the 
 _DRAWS_PER_START = 3  # They choose among the starts and train the survey, at a fraction of a climb's cost.
 _CHECKS_PER_AXIS = {Climber.DENSITY: 1.5, Climber.OUTPUTS: 0.5}  # More axes have more places to be wrong in.
 _SPARE_DRAWS = {Climber.DENSITY: 12, Climber.OUTPUTS: 5}  # Beyond one an axis, in the least budget.
-_MOST_MATCHES = 2  # In one batch of starts. A model that is simply wrong has many.
 _APART = 0.25  # In the prior's sds. A given point this far from any higher one is as good as a draw.
 
 
@@ -127,7 +126,7 @@ class Exploration:
         rows, gaps = ranked_starts(self._places, self.objective.heights, self.draws, unused, outlying)
         underrated = self._survey.underrated
         if self._problem and self._runs:
-            underrated = tuple(matching_draws(self._problem, self._runs, unused)[:_MOST_MATCHES].tolist())
+            underrated = tuple(matching_draws(self._problem, self._runs, unused).tolist())
         starts = [
             (row, gap, row in underrated) for row, gap in zip(rows.tolist(), gaps.tolist(), strict=True)
         ]
