@@ -107,7 +107,7 @@ class Coding:
         return torch.cat(list(map(self.comparison.log_likelihood, outputs, latent.split(size))))
 
     def _expanded(self, compressed: Tensor) -> Tensor:
-        """Outputs from their compressed scale. It overwrites them, as fresh memory costs more than the sums."""
+        """Outputs from their compressed scale, in place: fresh memory costs more than the arithmetic."""
         if not len(self.knee):
             return compressed
         if compressed.requires_grad:
