@@ -8,6 +8,7 @@ import torch
 
 from torchis.core.frame import Frame
 from torchis.search import stopping
+from torchis.search.climb import Climb, LocalFit
 from torchis.search.stopping import Basin, Ends
 
 
@@ -76,3 +77,17 @@ def test_ends_that_the_emulator_has_on_one_peak_count_as_one_basin():
     merged = ends.merged(dict(zip(ends.heavy(), [0, 0, 0], strict=True)))
     assert sorted((each.height, each.visits) for each in merged.basins) == [(-30, 1), (1, 3)]
     assert wanted(merged) == 11 < wanted(ends)
+
+
+def aiming_at_zero(height):
+    region, peak = basin(1).frame, basin(0).frame
+    fit = LocalFit(peak, -height, 0.5, region.root[:0], 0, True, 3, region)
+    return Climb("climb 2", region, height, alone=True, fit=fit, calls=4, succeeded=True)
+
+
+def test_a_climb_that_aims_at_a_basin_ends_there_unless_it_may_be_on_another_peak():
+    lone, two = after(basin(0)), after(basin(0), basin(-2, -50))
+    assert lone.foresee(aiming_at_zero(-30), fits_badly=False) is lone.basins[0]
+    assert two.foresee(aiming_at_zero(-30), fits_badly=True) is two.basins[0]
+    assert lone.foresee(aiming_at_zero(-30), fits_badly=True) is None
+    assert lone.foresee(aiming_at_zero(-1), fits_badly=False) is None

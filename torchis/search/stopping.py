@@ -80,16 +80,21 @@ class Ends:
         """The basin whose top is nearest a point, `(d,)`."""
         return self.basins[int(self.gaps(latent[None], 0.0).argmin())]
 
-    def foresee(self, climb: Climb) -> Basin | None:
-        """The basin on which a climb is sure to end, if it is level with one or makes straight for one."""
+    def foresee(self, climb: Climb, fits_badly: bool) -> Basin | None:
+        """The basin on which a climb is sure to end: it is level on one, or makes straight up to one.
+
+        Under a bad fit, a lone basin may be one of many in a funnel, and from afar all climbs aim alike.
+        """
         fit = climb.fit
         if fit is None or not climb.calls or not self.basins:
             return None
         here, ahead = self.gaps(torch.stack([climb.region.centre, fit.laplace.centre]), _NEAR).tolist()
         predicted, bulk = climb.height + fit.predicted_gain, bulk_depth(len(climb.region.centre))
         aimed = climb.succeeded and not fit.is_held_back and not fit.probes_wanted
+        aimed &= not (fits_badly and len(self.basins) == 1)
         for basin, now, after in zip(self.basins, here, ahead, strict=True):
-            bound = after < _AIM * now and aimed if now else not after and climb.height > basin.height - bulk
+            level = climb.height > basin.height - bulk
+            bound = after < _AIM * now and aimed and not level if now else not after and level
             if bound and predicted < basin.height + bulk / 2:
                 return basin
         return None

@@ -134,7 +134,8 @@ class Climbs:
         least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
         for climb in advanced(climbs, objective, own, usable, tolerances):
-            if not (foreseen := self.ends.foresee(climb)) and (goal := self._goal(climb, state)):
+            foreseen = self.ends.foresee(climb, self._exploration.fits_badly)
+            if not foreseen and (goal := self._goal(climb, state)):
                 self.valleys.test(replace(climb, tested=climb.calls), *goal)
             else:
                 self._settle(climb, foreseen)
