@@ -29,6 +29,7 @@ _SHORTEST_TAIL = 0.8  # Times a Gaussian's. A turn shortens a tail a little, and
 _END_STEP = 0.15  # In sds along the axis. A shorter step is no progress.
 _END_REACH = 3.0  # In sds of the frame, across which a ridge that turns soon lies.
 _END_CANDIDATES = 400  # Around the outermost call at each end.
+_OPTIMISM = 3.0  # The sds by which the emulator may be too low past the end of a ridge.
 _LEAST_BONUS = 1.0  # Where the emulator is surer than this, no call is needed to close an end.
 
 
@@ -49,14 +50,14 @@ class Tails:
     are_open: bool = False
 
     @classmethod
-    def of(cls, pool: Pool, frames: list[Frame], optimism: float, noise: float, state: RunState) -> "Tails":
-        """Take stock of an emulator that may be `optimism` sds too low past the end of a ridge."""
+    def of(cls, pool: Pool, frames: list[Frame], is_simple: bool, noise: float, state: RunState) -> "Tails":
+        """Take stock of an emulator by its draws. That of a model that `is_simple` is trusted at its ends."""
         nothing = pool.latent[:0]
         num_untested = len(untested_tails(pool, state.history, nothing, noise))
         # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
-        if not optimism or pool.departure < SETTINGS.gaussian_departure:
+        if is_simple or pool.departure < SETTINGS.gaussian_departure:
             return cls(num_untested, nothing)
-        beyond, doubtful_axes = _open_ends(pool, frames, optimism, noise, state)
+        beyond, doubtful_axes = _open_ends(pool, frames, noise, state)
         return cls(num_untested, beyond, doubtful_axes, are_open=num_untested + len(beyond) > 0)
 
     def __len__(self) -> int:
@@ -64,7 +65,7 @@ class Tails:
 
 
 def _open_ends(
-    pool: Pool, frames: list[Frame], optimism: float, noise: float, state: RunState
+    pool: Pool, frames: list[Frame], noise: float, state: RunState
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Points past open ends, and the doubtful axes, from around the heaviest mode's outermost calls."""
     assert state.surrogate is not None
@@ -88,7 +89,7 @@ def _open_ends(
         for depth in _CLOSING_DEPTHS
     )
     latent = _around(history.latent[rows], frame, state)
-    bonuses = optimism * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
+    bonuses = _OPTIMISM * (state.surrogate.predict(latent).sd - noise).clamp(0, SETTINGS.largest_sd)
     ahead = _outward(frame, latent)[:, sides] > deep + _END_STEP * sds[sides]
     ahead &= ((bonuses > _LEAST_BONUS) & ~_near_impossible(latent, frame, state.history))[:, None]
     best, picks = (state.surrogate.cautious(latent) + bonuses)[:, None].where(ahead, -torch.inf).max(0)

@@ -47,17 +47,15 @@ class Caution:
     Attributes:
         margin: A factor on the error that it expects.
         untested: A further factor while a tail has had no call.
-        optimism: The sds by which it may be too low past the end of a ridge.
     """
 
     margin: float
     untested: float
-    optimism: float
 
 
 # A GP of the log-density extrapolates badly, and smooth outputs do as theirs expects.
-_CAUTION = Caution(margin=1.1, untested=6.0, optimism=3.0)
-_OUTPUT_CAUTION = Caution(margin=0.9, untested=1.1, optimism=0.0)
+_CAUTION = Caution(margin=1.1, untested=6.0)
+_OUTPUT_CAUTION = Caution(margin=0.9, untested=1.1)
 
 
 class Refine:
@@ -83,6 +81,7 @@ class Refine:
         self._axes, self._batch = search.ends.axes, state.dim // (1 + search.exploration.has_slopes)
         by_outputs = search.exploration.climber is Climber.OUTPUTS
         self._caution = _OUTPUT_CAUTION if by_outputs else _CAUTION
+        self._is_simple = search.starts_wanted == 1  # The survey predicts the whole prior.
         self._tops = frames = [basin.frame for basin in search.ends.heavy()]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
@@ -241,7 +240,7 @@ class Refine:
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_error = _root_mean_square(errors)
 
-        self.tails = Tails.of(pool, self.frames, caution.optimism, self.noise.sd, state)
+        self.tails = Tails.of(pool, self.frames, self._is_simple, self.noise.sd, state)
         self._beyond_ends, self._tails_turn, self.calls = self.tails.beyond, False, len(state.history)
         untested = caution.untested if self.tails.num_untested else 1.0
         self.expected_misfit = self.own_error * untested
