@@ -50,12 +50,12 @@ class Tails:
     are_open: bool = False
 
     @classmethod
-    def of(cls, pool: Pool, frames: list[Frame], is_simple: bool, noise: float, state: RunState) -> "Tails":
-        """Take stock of an emulator by its draws. That of a model that `is_simple` is trusted at its ends."""
+    def of(cls, pool: Pool, frames: list[Frame], trusted: bool, noise: float, state: RunState) -> "Tails":
+        """Take stock of an emulator by its draws. No check waits for the tails of one that is `trusted`."""
         nothing = pool.latent[:0]
         num_untested = len(untested_tails(pool, state.history, nothing, noise))
         # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
-        if is_simple or pool.departure < SETTINGS.gaussian_departure:
+        if trusted or pool.departure < SETTINGS.gaussian_departure:
             return cls(num_untested, nothing)
         beyond, doubtful_axes = _open_ends(pool, frames, noise, state)
         return cls(num_untested, beyond, doubtful_axes, are_open=num_untested + len(beyond) > 0)
@@ -64,13 +64,17 @@ class Tails:
         return self.num_untested + len(self.beyond)
 
 
+def can_close_ends(dim: int) -> bool:
+    """A point beside a ridge lies (d - 1) / 2 below it, so in many dimensions no call shows its height."""
+    return (dim - 1) / 2 <= _CLOSING_DEPTHS[0]
+
+
 def _open_ends(
     pool: Pool, frames: list[Frame], noise: float, state: RunState
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Points past open ends, and the doubtful axes, from around the heaviest mode's outermost calls."""
     assert state.surrogate is not None
-    # A point beside a ridge lies (d - 1) / 2 below it, so in more dimensions no call shows its height.
-    if (state.dim - 1) / 2 > _CLOSING_DEPTHS[0]:
+    if not can_close_ends(state.dim):
         return pool.latent[:0], ()
     index = int(pool.mode.bincount(pool.weights).argmax())
     frame, pool, history = frames[index], pool[pool.mode == index], state.history

@@ -13,7 +13,7 @@ from torchis.core.prediction import Prediction
 from torchis.core.settings import SETTINGS
 from torchis.core.values import absurd, full_depth, leniency
 from torchis.parts import Climber, Feature, RunState
-from torchis.proposals.default.ends import Tails
+from torchis.proposals.default.ends import Tails, can_close_ends
 from torchis.proposals.default.modes import flat_axes, piled_axes, refit_frames
 from torchis.proposals.default.probes import Probes
 from torchis.proposals.default.search import Search
@@ -81,7 +81,8 @@ class Refine:
         self._axes, self._batch = search.ends.axes, state.dim // (1 + search.exploration.has_slopes)
         by_outputs = search.exploration.climber is Climber.OUTPUTS
         self._caution = _OUTPUT_CAUTION if by_outputs else _CAUTION
-        self._is_simple = search.starts_wanted == 1  # The survey predicts the whole prior.
+        # Where the survey predicts the whole prior, or of smooth outputs where no call could close an end.
+        self._trusts_tails = search.starts_wanted == 1 or (by_outputs and not can_close_ends(state.dim))
         self._tops = frames = [basin.frame for basin in search.ends.heavy()]
         self._forecasts = frames[0].centre.new_empty(0, 2)  # The mean and sd at each point that was picked.
         self._saw_absurd = bool(absurd(state.history).any())
@@ -240,7 +241,7 @@ class Refine:
         if Feature.UNCERTAINTY not in surrogate.provides:
             self.own_error = _root_mean_square(errors)
 
-        self.tails = Tails.of(pool, self.frames, self._is_simple, self.noise.sd, state)
+        self.tails = Tails.of(pool, self.frames, self._trusts_tails, self.noise.sd, state)
         self._beyond_ends, self._tails_turn, self.calls = self.tails.beyond, False, len(state.history)
         untested = caution.untested if self.tails.num_untested else 1.0
         self.expected_misfit = self.own_error * untested
