@@ -130,6 +130,8 @@ class ClimbRefineCheck(Proposal):
             self._is_beyond_prior = state.target.prior.out_of_reach(best)
         if self._phase is not Phase.DONE:
             self._stage().adapt(state)
+        if self._is_beyond_prior and self._phase is Phase.SEARCH:
+            self._search.stop(state)
         if self._phase in (Phase.CHECK, Phase.DONE) and self._check and self._check.outcome:
             self._outcome = self._check.outcome
             self._judge(state)
@@ -169,7 +171,7 @@ class ClimbRefineCheck(Proposal):
     def _next_phase(self, state: RunState) -> Phase:
         """The phase that the stages call for, as they stand."""
         phase, left = self._phase, self._budget(state).left
-        if self._search.is_active(state) and not (self._is_beyond_prior and self._search.ends.basins):
+        if self._search.is_active(state) and not self._is_beyond_prior:
             return Phase.SEARCH
         if phase is Phase.SEARCH:
             return Phase.REFINE
