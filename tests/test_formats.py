@@ -122,4 +122,4 @@ def test_an_unfinished_run_ends_about_as_soon_as_an_unbroken_one(folder, name, r
     unbroken = check_against_the_unbroken_run(result, folder, name, 3)
     if searches:
         unbroken = max(calls_today(name, with_outputs), before + LAST_CALLS)
-    assert result.num_evaluations <= 1.2 * unbroken
+    assert result.num_evaluations <= 1.25 * unbroken  # An earlier release chose its first calls.

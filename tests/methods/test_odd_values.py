@@ -83,7 +83,9 @@ def test_an_ordering_wastes_few_calls():
     log_evidence = math.log(gaps.cdf([0, 0]) * (2 * math.pi) ** 1.5 / 12**3)
     assert result.reliable, result
     assert result.log_evidence == pytest.approx(log_evidence, abs=4 * result.log_evidence_error + 0.02)
-    assert result.history.log_likelihood.isinf().sum() < 35  # The 15 first points waste five in six.
+    wasted = result.history.log_likelihood.isinf()  # Draws from the prior waste five in six.
+    assert wasted.double().mean() < 1 / 3
+    assert wasted[result.history.labelled("refine")].sum() <= 2
     assert (result.draws(2000).diff(dim=1) > 0).all(1).double().mean() > 0.93
 
 
