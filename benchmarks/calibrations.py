@@ -33,7 +33,8 @@ class Calibration:
         return len(self.prior)
 
     @property
-    def budget(self):
+    def tight_budget(self):
+        """A quarter of the default of `sample`."""
         return 50 * (self.dim + 2)
 
     @property

@@ -65,7 +65,7 @@ class Fit:
     def gaussian(self):
         """Draws and the log evidence at the mode, or `None` if the search finds no peak."""
         with np.errstate(all="ignore"):
-            for _ in range(self.problem.budget // (self.width + 1)):
+            for _ in range(self.problem.tight_budget // (self.width + 1)):
                 if not self.improve(linear := self.linearised()):
                     break
             curvatures, axes = np.linalg.eigh(hessian(linear, self.point))

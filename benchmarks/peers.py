@@ -15,7 +15,7 @@ from benchmarks.report import save_figure, write_section
 from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score
 
 NAMES = ("three_modes", "ring", "heavy_tails", "twisted", "growth", "correlated")
-SHARES = (0.25, 0.5, 1, 2)
+SHARES = (0.25, 0.5, 1, 2)  # Of the tight budget.
 
 
 def plausible(problem):
@@ -104,7 +104,10 @@ def main(seeds):
         problem = PROBLEMS[name]
         scores[name] = {method: [run(problem, s) for s in range(seeds)] for method, run in METHODS.items()}
         print(name, scores[name], flush=True)
-        curves[name] = [[run_torchis(problem, s, share=x, accuracy=0) for s in range(seeds)] for x in SHARES]
+        budgets = [int(share * problem.tight_budget) for share in SHARES]
+        curves[name] = [
+            [run_torchis(problem, s, budget=n, accuracy=0) for s in range(seeds)] for n in budgets
+        ]
     report(scores, curves, seeds)
 
 

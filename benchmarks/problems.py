@@ -24,7 +24,8 @@ class Problem:
         return len(self.prior)
 
     @property
-    def budget(self):
+    def tight_budget(self):
+        """A quarter of the default of `sample`."""
         return 50 * (self.dim + 2)
 
     @cached_property

@@ -42,16 +42,13 @@ def main(seeds):
     mixtures = [random_mixture(seed) for seed in range(40)]
     settings = {
         "The default budget": [run for group in runs.values() for run in group],
-        "A quarter of it": [run_torchis(problem, 0, share=0.25) for problem in PROBLEMS.values()],
-        "Noise of sd 1, d ≤ 3, three times the budget": [
-            run_torchis(p, 0, share=3, noise=1.0) for p in small
-        ],
+        "A quarter of it": [run_torchis(p, 0, budget=p.tight_budget) for p in PROBLEMS.values()],
+        "A sixteenth of it": [run_torchis(p, 0, budget=p.tight_budget // 4) for p in PROBLEMS.values()],
+        "Noise of sd 1, d ≤ 3": [run_torchis(problem, 0, noise=1.0) for problem in small],
         "Mixtures of 2 to 4 modes placed at random, d = 2 to 5": [
             run_torchis(mixture, 0) for mixture in mixtures
         ],
-        "The same with `search_effort=4`": [
-            run_torchis(mixture, 0, share=4, search_effort=4) for mixture in mixtures
-        ],
+        "The first ten with `search_effort=2`": [run_torchis(m, 0, search_effort=2) for m in mixtures[:10]],
     }
     write_section(
         "benchmarks.md",

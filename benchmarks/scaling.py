@@ -14,8 +14,7 @@ from benchmarks.scoring import run_torchis
 
 def forced(budget):
     """Spend the whole budget, and report the peak memory of this process in GB."""
-    problem = PROBLEMS["twisted"]
-    run = run_torchis(problem, 0, share=budget / problem.budget, accuracy=0)
+    run = run_torchis(PROBLEMS["twisted"], 0, budget=budget, accuracy=0)
     return run, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

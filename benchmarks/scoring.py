@@ -73,9 +73,9 @@ def score(meter, draws, log_evidence, error, trusted):
     return Score(gskl, ks, abs(log_evidence - true_evidence), error, bool(trusted), meter.calls, overhead)
 
 
-def run_torchis(problem, seed, guess=None, share=1.0, noise=0.0, **options):
+def run_torchis(problem, seed, guess=None, noise=0.0, **options):
     meter = Meter(problem, noise, seed)
-    options |= {"budget": int(share * problem.budget), "guess": guess, "noise": noise or None}
+    options |= {"guess": guess, "noise": noise or None}
     result = torchis.sample(meter, problem.prior, seed=seed, progress=False, **problem.options | options)
     return score(meter, result.draws(20_000), result.log_evidence, result.log_evidence_error, result.reliable)
 

@@ -24,11 +24,6 @@ def run_outputs(problem, seed):
     return score(meter, result.draws(20_000), result.log_evidence, result.log_evidence_error, result.reliable)
 
 
-def run_scalar(problem, seed):
-    """A simulator's scatter triples the budget, as it does by default."""
-    return run_torchis(problem, seed, share=3 if problem.scatter else 1)
-
-
 def run_laplace(problem, start):
     meter = SimulatorMeter(problem)
     if (found := Fit(problem, meter, start).gaussian()) is None:
@@ -47,7 +42,7 @@ def measure(name, seeds, pyvbmc):
     start = good_start(problem)  # This also pays for the reference before any clock starts.
     return {
         OUTPUTS: [run_outputs(problem, seed) for seed in range(seeds)],
-        SCALAR: [run_scalar(problem, 0)],
+        SCALAR: [run_torchis(problem, 0)],
         PYVBMC: [run_pyvbmc(problem, 0, plausible(problem))]
         if pyvbmc and name not in TOO_SLOW_FOR_PYVBMC
         else [],

@@ -18,8 +18,8 @@ def scalar(problem):
 
 
 METHODS = {
-    "`sample`, outputs, a quarter of its budget": lambda problem, seed: torchis.sample(
-        problem.target(), budget=problem.budget // 4, seed=seed, progress=False
+    "`sample`, outputs, a sixteenth of its budget": lambda problem, seed: torchis.sample(
+        problem.target(), budget=problem.tight_budget // 4, seed=seed, progress=False
     ),
     "BIS, 200 calls": lambda problem, seed: bis(scalar(problem), seed=seed).run(200),
     "RADIS, one log-likelihood, 500 calls": lambda problem, seed: radis(scalar(problem), seed=seed).run(500),

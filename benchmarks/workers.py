@@ -1,6 +1,6 @@
 """What `sample` gains from many workers: `python -m benchmarks.workers`.
 
-The calls sleep, so the cores do not limit the workers. It takes under four minutes.
+The calls sleep, so the cores do not limit the workers. It takes about eight minutes.
 """
 
 import argparse

@@ -75,14 +75,14 @@ def test_a_bare_density_gives_its_own_integral(region):
 
 @pytest.mark.parametrize("name", ["needle", "wrapped", "funnel", "growth"])
 def test_hard_posteriors_are_solved(name):
-    run = run_torchis(PROBLEMS[name], seed=0, share=4)  # The default budget.
+    run = run_torchis(PROBLEMS[name], seed=0)
     assert run.solved
     assert run.trusted
 
 
 @pytest.mark.parametrize("name", ["speck", "growth"])
 def test_too_few_calls_are_owned_up_to(name):
-    run = run_torchis(PROBLEMS[name], seed=0, share=0.15)
+    run = run_torchis(PROBLEMS[name], seed=0, budget=int(0.15 * PROBLEMS[name].tight_budget))
     assert run.solved or not run.trusted
     assert run.solved or run.covered
 
@@ -99,7 +99,7 @@ def test_the_budget_is_spent_exactly_with_zero_accuracy(batch_size):
 
 @pytest.mark.slow
 def test_more_calls_give_a_better_answer():
-    few, many = (run_torchis(PROBLEMS["heavy_tails"], 0, share=share, accuracy=0) for share in (0.3, 0.8))
+    few, many = (run_torchis(PROBLEMS["heavy_tails"], 0, budget=n, accuracy=0) for n in (75, 200))
     assert many.evidence_error < few.evidence_error
     assert many.gskl < few.gskl
 
@@ -122,12 +122,13 @@ def test_one_seed_gives_one_answer_and_nothing_global_changes(capsys):
 def test_a_good_guess_saves_calls_and_a_wrong_one_costs_only_calls():
     problem = PROBLEMS["speck"]
     truth = problem.reference[1].mean(0)
-    plain, good = run_torchis(problem, 0), run_torchis(problem, 0, guess=np.c_[truth - 0.2, truth + 0.3])
+    guesses = None, np.c_[truth - 0.2, truth + 0.3], -truth
+    plain, good, wrong = (run_torchis(problem, 0, guess, budget=problem.tight_budget) for guess in guesses)
     assert plain.solved
     assert plain.trusted
     assert good.solved
     assert good.calls < plain.calls
-    assert run_torchis(problem, 0, guess=-truth).solved
+    assert wrong.solved
 
 
 def test_a_guess_finds_a_small_possible_region():
