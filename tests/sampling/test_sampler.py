@@ -101,6 +101,21 @@ def test_a_thin_arm_that_leaves_the_end_of_a_ridge_is_found(seed):
 
 
 @each_seed
+@pytest.mark.parametrize("width", [0.3, 0.1])
+def test_a_ridge_is_followed_round_a_corner_that_no_draw_has_reached(width, seed):
+    def hook(latent):
+        x = 5 * latent
+        along = (normal(x[:, 0]) + math.log(0.95)).logaddexp(normal(x[:, 0] + 5, 3.0) + math.log(0.05))
+        turn = torch.nn.functional.softplus(-x[:, :1] - 2, beta=3) * x.new_tensor([2, -1, 1])
+        return along + normal(x[:, 1:] - x[:, :1] - turn, width).sum(1) + 4 * math.log(5)
+
+    root = width * torch.eye(4, dtype=torch.float64)
+    root[:, 0] = 1
+    pool = drawn(hook, Sampler.around([Frame(0 * root[0], root / 5)]), seed)
+    check_mass(pool, 5 * pool.latent[:, 0] < -4, 0.05 * stats.norm.cdf(1 / 3))
+
+
+@each_seed
 def test_a_plateau_and_the_long_arm_that_leaves_it_get_their_mass(seed):
     def with_arm(x):
         plateau = (4 * x + 4).sigmoid() - (4 * x - 4).sigmoid()  # Its integral is two along each axis.

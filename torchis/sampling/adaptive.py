@@ -21,11 +21,13 @@ from torchis.sampling.densities import StudentMixture
 from torchis.sampling.fitting import fit_mixture, standard_student
 from torchis.sampling.pool import LogDensity, Pool
 from torchis.sampling.population import Population
+from torchis.sampling.splitting import unreached
 from torchis.sampling.triangular import Triangular
 
 _PLATEAU_SD = 0.25  # In the prior's sds, given the other axes. A box has 0.72.
 _ROUND_SIZE = 4000  # Enough to see a thousandth of the mass.
 _MOST_ROUNDS = 8  # Each about doubles the length of ridge that is covered.
+_MOST_EXTENSIONS = 3  # Round corners of a ridge. The next convergence goes on from there.
 _BETTER = 1.3  # A round that raises the efficiency by less has nothing more to fit.
 _HEAVIEST_DRAW = 50.0  # Times the mean weight.
 _MOST_DRAWS = 60  # For each effective one. Past this the sampler gives up, and the verdict says so.
@@ -154,13 +156,12 @@ class Sampler:
 
         It goes on until they do, unless under one draw in `_MOST_DRAWS` counts.
         """
-        sampler, pool = self, last
-        for _ in range(_MOST_ROUNDS):
-            sampler = sampler.fitted(pool, log_density, random)
-            last, pool = pool, sampler.draw(log_density, _ROUND_SIZE, random)
-            improving = pool.ess / max(len(pool), 1) > _BETTER * last.ess / max(len(last), 1)
-            if (_is_covered(pool) or not improving) and not _reaches_beyond(pool, last):
+        sampler, pool = self._spread(log_density, last, random)
+        for _ in range(_MOST_EXTENSIONS):
+            # On a stream of their own, so that a stored run in which they find nothing replays as it was.
+            if not len(missed := sampler._missed(log_density, pool, random.fork())):
                 break
+            sampler, pool = sampler._spread(log_density, Pool.stacked([pool, missed]), random)
         pools, drawn, more, expected = [pool], len(pool), pool, 0.0
         while pool.ess < wanted and drawn < _MOST_DRAWS * wanted and len(more):
             if more.ess < expected / 2:  # It has met uncovered ground.
@@ -171,6 +172,26 @@ class Sampler:
             pools.append(more)
             pool, drawn = Pool.joined(pools), drawn + len(more)
         return sampler, pool.thinned(int(_MOST_KEPT * max(wanted, pool.ess)), pool.widened(0.2), random)
+
+    def _spread(self, log_density: LogDensity, pool: Pool, random: Random) -> tuple["Sampler", Pool]:
+        """Rounds of fitting and drawing from this pool on, until one is no better and finds no new ground."""
+        sampler = self
+        for _ in range(_MOST_ROUNDS):
+            sampler = sampler.fitted(pool, log_density, random)
+            last, pool = pool, sampler.draw(log_density, _ROUND_SIZE, random)
+            improving = pool.ess / max(len(pool), 1) > _BETTER * last.ess / max(len(last), 1)
+            if (_is_covered(pool) or not improving) and not _reaches_beyond(pool, last):
+                break
+        return sampler, pool
+
+    def _missed(self, log_density: LogDensity, pool: Pool, random: Random) -> Pool:
+        """Points along the heaviest mode's tails that would each be a heavy draw."""
+        if not (len(pool) and 1 < pool.latent.shape[1] <= SETTINGS.many_dimensions):
+            return pool[:0]
+        index = int(pool.mode.bincount(pool.weights).argmax())
+        own, density = pool[pool.mode == index], partial(_owned, log_density, self.frames, index)
+        bar = pool.log_evidence + math.log(_HEAVIEST_DRAW)
+        return unreached(own, density, lambda latent: self.log_prob(latent) + bar, self.frames[index], random)
 
     def _attempt(self, log_density: LogDensity, size: int, random: Random) -> Pool:
         """The draws that stand, of `size`, each with the volume that it would have as the only attempt."""
