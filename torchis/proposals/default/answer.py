@@ -13,7 +13,14 @@ from torchis.parts import RunState
 from torchis.proposals.default.check import Outcome, misfit
 from torchis.proposals.default.modes import mode_index
 from torchis.proposals.default.refine import Refine
-from torchis.proposals.default.tails import TAIL, beyond_ends, doubtful_draws, interval_errors, mass_sds
+from torchis.proposals.default.tails import (
+    TAIL,
+    beyond_ends,
+    doubtful_draws,
+    guessed_spread,
+    interval_errors,
+    mass_sds,
+)
 from torchis.sampling.pool import Pool
 
 _SPARE_DRAWS = 1.03  # Thinning out the lightest costs a little of the effective size.
@@ -94,6 +101,7 @@ class Answer:
                 log_evidence -= after.log_evidence - before.log_evidence
                 error = math.hypot(error, outcome.error)
             error = math.hypot(error, shift / 2)
+        open_axes = refine.tails.doubtful_axes + guessed_spread(pool, refine.noise.sd, state)[1]
         tail_errors = tail_errors * (points.amax(0) > points.amin(0)).repeat(2)
         return cls(
             pool,
@@ -106,6 +114,6 @@ class Answer:
             tail_errors,
             interval_errors(points, pool.weights, tail_errors),
             refine.own_error,
-            refine.tails.doubtful_axes + (outcome.open_axes if outcome else ()),
+            open_axes + (outcome.open_axes if outcome else ()),
             mode_index(pool, sampler, density, random),
         )

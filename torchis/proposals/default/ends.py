@@ -16,7 +16,7 @@ from torchis.core.samples import WeightedSamples
 from torchis.core.settings import SETTINGS
 from torchis.core.values import possible
 from torchis.parts import RunState
-from torchis.proposals.default.tails import TAIL, untested_tails
+from torchis.proposals.default.tails import TAIL, guessed_spread, untested_tails
 from torchis.sampling.pool import Pool
 
 _NORMAL_RANGE, _NORMAL_FAR = 1.349, 2.576  # A Gaussian's interquartile range and 99.5% quantile, in sds.
@@ -39,7 +39,8 @@ class Tails:
 
     Attributes:
         num_untested: How many marginal tails no call has been to.
-        beyond: The most promising point past each end that no call has closed, `(k, d)`.
+        beyond: The most promising point past each end that no call has closed, and far draws that are
+            guesses, `(k, d)`.
         doubtful_axes: The latent axes of the ends past which the density may be high enough to matter.
         are_open: Whether a check must wait for those calls, however sure the emulator is.
     """
@@ -51,13 +52,15 @@ class Tails:
 
     @classmethod
     def of(cls, pool: Pool, frames: list[Frame], trusted: bool, noise: float, state: RunState) -> "Tails":
-        """Take stock of an emulator by its draws. No check waits for the tails of one that is `trusted`."""
+        """Take stock of an emulator by its draws. If it is `trusted`, a check waits only for guesses."""
         nothing = pool.latent[:0]
         num_untested = len(untested_tails(pool, state.history, nothing, noise))
+        guesses = guessed_spread(pool, noise, state)[0]
         # A GP carries a quadratic on rightly, but a bend that it has learned too confidently.
         if trusted or pool.departure < SETTINGS.gaussian_departure:
-            return cls(num_untested, nothing)
+            return cls(num_untested, guesses, are_open=len(guesses) > 0)
         beyond, doubtful_axes = _open_ends(pool, frames, noise, state)
+        beyond = torch.cat([guesses, beyond])
         return cls(num_untested, beyond, doubtful_axes, are_open=num_untested + len(beyond) > 0)
 
     def __len__(self) -> int:

@@ -9,6 +9,7 @@ from torchis.core.history import History
 from torchis.core.prediction import Prediction
 from torchis.core.samples import WeightedSamples
 from torchis.core.settings import SETTINGS
+from torchis.core.values import leniency
 from torchis.parts import RunState
 from torchis.sampling.pool import Pool
 
@@ -18,6 +19,8 @@ _LARGEST_SD = 1.8  # A density with a larger one is taken to be three times what
 _SCREENED = 4  # Draws for each call so far, whose sds cost a few fits' worth of work.
 _LEAST_MARGIN = 1.5  # A call this near the ridge's height tests its tail in any dimension.
 _TESTED_TAIL = 0.005  # Of each marginal: well past the ends of its 95% interval.
+_FAR_DRAWS = 100  # Picked by their shares of the variance, which they then give to a few percent.
+_GUESSED_VARIANCE = 0.2  # Of one axis: a tenth of its sd.
 
 
 def beyond_ends(columns: Tensor, weights: Tensor, others: Tensor) -> Tensor:
@@ -39,6 +42,23 @@ def doubtful_draws(pool: Pool, chances: Callable[[Pool], Tensor], state: RunStat
     else:
         pool = pool.thinned(SETTINGS.candidates, chances(pool), state.random)
     return pool, state.surrogate.predict(pool.latent)
+
+
+def guessed_spread(pool: Pool, noise: float, state: RunState) -> tuple[Tensor, tuple[int, ...]]:
+    """The axes whose variance rests on draws where the emulator only guesses, and a draw to test for each.
+
+    A phantom far from the mode can double an sd with a thousandth of the mass, which no check would draw.
+    """
+    assert state.surrogate is not None
+    squares = (pool.latent - pool.weights @ pool.latent).square()
+    squares = squares / (pool.weights @ squares).clamp_min(1e-300)
+    distances = squares.mean(1).clamp_min(1e-300)
+    rows = state.random.fork().choice(pool.weights * distances, _FAR_DRAWS, systematic=True)
+    guessed = state.surrogate.predict(pool.latent[rows]).sd - noise > _LARGEST_SD * leniency(state.dim)
+    shares = (guessed / distances[rows])[:, None] * squares[rows]
+    axes = (shares.mean(0) > _GUESSED_VARIANCE).nonzero()[:, 0]
+    heights = pool.log_density[rows, None].where(shares > shares.amax(0) / 2, -torch.inf)
+    return pool.latent[rows[heights.argmax(0)[axes]]], tuple(axes.tolist())
 
 
 def mass_sds(pool: Pool, shares: Tensor, prediction: Prediction) -> Tensor:

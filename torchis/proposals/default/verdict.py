@@ -65,7 +65,7 @@ def answer_doubts(answer: Answer, outcome: Outcome | None, names: list[str], tol
     if answer.open_axes:
         # Only where each parameter has one latent axis does an axis have a name.
         along = f" of {names[answer.open_axes[0]]}" if len(names) == answer.pool.latent.shape[1] else ""
-        reason = f"A long tail{along} is still high at the outermost call, and may go on."
+        reason = f"A long tail{along} may go on past the outermost call."
         doubts.append(Doubt("missed_tail", reason, _MORE_CALLS))
     return doubts + _tail_doubts(answer, names, tolerance)
 
