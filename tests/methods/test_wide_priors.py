@@ -58,6 +58,16 @@ def test_each_alias_of_a_frequency_gets_its_mass():
         check_mass(result, 1 / alias / (1 / aliases).sum(), alias - 0.1, alias + 0.1, axis=0)
 
 
+def test_draws_that_all_lie_on_a_plateau_do_not_pass_for_simple_outputs():
+    wave = np.sin(np.linspace(0, 6, 40))
+
+    def burst(x):
+        return wave * (1e-3 * x[0] + np.exp(-np.square(x - 0.8).sum() / 0.005))
+
+    result = sample(ForwardTarget(burst, [(0, 1)] * 3, noisy(0.9 * wave, 0.1), 0.1), budget=150)
+    assert result.diagnostics["starts"] >= 6 or not result.reliable
+
+
 def test_a_rate_that_is_bounded_on_one_side_keeps_its_plateau():
     times = np.linspace(1, 5, 10)
 

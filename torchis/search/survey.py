@@ -29,6 +29,7 @@ _BLIND_DENSITY = 0.08
 _ENOUGH_TESTS = 10  # Or k + 3, to judge it by.
 _MINOR = 0.25  # On that share in the minor components, where smooth outputs are hard to predict too.
 _FAINT = 3.0  # In sds of the noise: outputs that vary by less make no mode.
+_LEVEL = 0.05  # Of the draws' distance from the best run. Linear outputs vary by more, even 5 prior sds away.
 _MOST_ELONGATION = 3.0  # Of a first trust region along any axis, either way.
 _PARTICLES = 400
 _ASCENTS = 24  # In up to five dimensions. Their cost grows as d², so in more there are fewer.
@@ -74,8 +75,9 @@ def survey_outputs(
     shape[problem.model] = (lengths - lengths.mean()).exp().clamp(1 / _MOST_ELONGATION, _MOST_ELONGATION)
     blindness = _unexplained(scores, errors, len(problem.model)) / _BLIND**2
     blindness += float((runs.reach[draws] < 1).double().mean())  # It sees nothing where the model fails.
+    blindness += _are_on_plateau(scores, badly := fits_badly(problem, runs))
     peaks, compressed = _peaks(model, ends, random), len(model.coding.knee) > 0
-    return Survey(min(blindness, 1.0), shape, peaks, compressed, fits_badly(problem, runs))
+    return Survey(min(blindness, 1.0), shape, peaks, compressed, badly)
 
 
 def survey_density(objective: DensityObjective, draws: Tensor) -> Survey:
@@ -123,6 +125,15 @@ def _unexplained(scores: Tensor, errors: Tensor, k: int) -> float:
     missed, variances = torch.cat([main.square(), rest], 2).mean(1)
     shares = missed / (variances + _FAINT**2)
     return float(shares[:-1].max().maximum(_MINOR * shares[-1]).nan_to_num(1.0))
+
+
+def _are_on_plateau(scores: Tensor, fit_badly: bool) -> bool:
+    """Whether most draws give the same outputs, and not those of the mode. To predict them shows nothing."""
+    if not len(scores):
+        return False
+    typical = scores.median(0).values  # Scores are measured from the best run.
+    spread = (scores - typical).norm(dim=1).median()
+    return bool(spread < (_LEVEL * typical.norm()).clamp_min(_FAINT * fit_badly))
 
 
 def _peaks(model: OutputModel, ends: Ends, random: Random) -> Tensor:
