@@ -15,7 +15,7 @@ _ROOT_2PI = math.sqrt(2 * math.pi)  # Gives a quantile the latent scale at the p
 FLAT_WIDTH = _ROOT_2PI  # That of a uniform prior along a flat axis.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Axes:
     """How offsets between latent points are measured. Points broadcast against one another.
 
@@ -36,6 +36,8 @@ class Axes:
         if self.periodic:
             wrapped = (offsets + _ROOT_2PI / 2) % _ROOT_2PI - _ROOT_2PI / 2
             offsets = wrapped.where(axis_mask(self.periodic, latent), offsets)
+        if len(self.flat) == latent.shape[-1]:
+            return offsets
         return offsets.where(axis_mask(self.flat, latent), latent - centre)
 
     def shifted(self, centre: Tensor, offsets: Tensor) -> Tensor:
@@ -176,5 +178,9 @@ def nearest_frame(frames: Sequence[Frame], latent: Tensor) -> Tensor:
     """For each point, the index of the frame whose Gaussian is highest there, `(n,)`."""
     if len(frames) == 1:
         return latent.new_zeros(len(latent), dtype=torch.long)
-    depths = [frame.radius(latent).square() / 2 + frame.log_volume for frame in frames]
-    return torch.stack(depths, 1).argmin(1)
+    if any(frame.axes != frames[0].axes for frame in frames):
+        local = torch.stack([frame.local(latent) for frame in frames])
+    else:
+        centres, inverses = torch.stack([f.centre for f in frames]), torch.stack([f.inverse for f in frames])
+        local = frames[0].axes.offsets(latent, centres[:, None]) @ inverses.mT
+    return (local.square().sum(2).T / 2 + torch.stack([frame.log_volume for frame in frames])).argmin(1)

@@ -105,8 +105,15 @@ def row_keys(points: Tensor) -> np.ndarray:
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
 
+def one_plus_squared_distance(left: Tensor, right: Tensor) -> Tensor:
+    """Of `(..., n, d)` and `(..., m, d)`, by one product: each pass over the result would cost as much."""
+    left_norms, right_norms = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
+    left = torch.cat([-2 * left, 1 + left_norms, torch.ones_like(left_norms)], -1)
+    return left @ torch.cat([right, torch.ones_like(right_norms), right_norms], -1).mT
+
+
 def quadratic_terms(points: Tensor) -> Tensor:
     """One, the coordinates and their products: `(n, d)` to `(n, (d + 1) (d + 2) / 2)`."""
-    terms = torch.cat([torch.ones_like(points[:, :1]), points], 1)
+    terms = torch.cat([points.new_ones(len(points), 1), points], 1)
     left, right = torch.triu_indices(terms.shape[1], terms.shape[1], device=points.device)
     return terms[:, left] * terms[:, right]

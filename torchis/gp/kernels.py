@@ -8,7 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchis.core.tensors import as_float64
+from torchis.core.tensors import as_float64, one_plus_squared_distance
 
 _TYPICAL_POWER, _POWER_SPREAD = 0.5, 0.4  # Zero is the whitened inputs' metric, and one the parameters' own.
 
@@ -99,13 +99,6 @@ class DriftingQuadratic(gpytorch.kernels.Kernel):
 
 def _plus_square(total: Tensor, root: Tensor) -> Tensor:
     return total.addcmul_(root, root)
-
-
-def one_plus_squared_distance(left: Tensor, right: Tensor) -> Tensor:
-    """By one matrix product, since each pass over a large matrix costs more than the product does."""
-    left_norms, right_norms = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
-    left = torch.cat([-2 * left, 1 + left_norms, torch.ones_like(left_norms)], -1)
-    return left @ torch.cat([right, torch.ones_like(right_norms), right_norms], -1).mT
 
 
 class Bowl(gpytorch.means.Mean):

@@ -10,7 +10,8 @@ from typing import Any
 import gpytorch
 from torch import Tensor
 
-from torchis.gp.kernels import one_plus_squared_distance, register_logs
+from torchis.core.tensors import one_plus_squared_distance
+from torchis.gp.kernels import register_logs
 
 _POWER = 4  # Between the Gaussian kernel and the heavy tails that a nearby pole calls for.
 
@@ -57,18 +58,15 @@ class NearlyLinear(gpytorch.kernels.Kernel):
             return self.forward(x, nodes) @ coefficients
         rates = 1 / (math.sqrt(2 * _POWER) * self.lengths)
         y, v, is_y = _parts(nodes, rates)
-        distances = one_plus_squared_distance(x * rates, y * rates)
+        distances = one_plus_squared_distance(y * rates, x * rates)  # A product is quicker with nodes first.
         towards = _along(v, y, x, rates)
         if v is None or towards is None:
             weights, tilt = distances.square_().square_().reciprocal_(), y
         else:
-            weights = is_y.T.addcdiv(towards.T, distances, value=2 * _POWER).div_(
-                distances.square_().square_()
-            )
+            weights = is_y.addcdiv(towards, distances, value=2 * _POWER).div_(distances.square_().square_())
             tilt = is_y * y + v
-        return (x @ (self.plane**2 * tilt.T @ coefficients) + (is_y * coefficients).sum(0)).addmm_(
-            weights, coefficients
-        )
+        plane = (is_y * coefficients).sum(0)[:, None].addmm(self.plane**2 * coefficients.T @ tilt, x.T)
+        return plane.addmm_(coefficients.T.contiguous(), weights).T
 
     def linearised(self, x: Tensor, nodes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         return linearised(x, nodes, coefficients, self.plane, self.lengths)

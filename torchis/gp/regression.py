@@ -147,10 +147,11 @@ class ExactRegression(gpytorch.models.ExactGP):
 
         return mean, variance, covariance
 
-    def left_out(self) -> tuple[Tensor, Tensor]:
-        """Each target less its prediction from the others, and the variance expected of that, `(n,)`."""
-        variance = 1 / torch.cholesky_inverse(self.factor).diagonal()
-        return (self.coefficients.movedim(0, -1) * variance).movedim(-1, 0), variance
+    def left_out(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The targets at `rows`, each less its prediction from the others, and the variances of those."""
+        units = torch.ones_like(self.factor[0]).diag()[:, rows]
+        variance = 1 / torch.linalg.solve_triangular(self.factor, units, upper=False).square().sum(0)
+        return (self.coefficients[rows].movedim(0, -1) * variance).movedim(-1, 0), variance
 
     def misfit(self, squares: Tensor, n: int) -> tuple[Tensor, Tensor | float]:
         """The `n` data's term in the loss, from their whitened sum of squares, and twice its slope."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchis.gp.outputs import Components
 from torchis.outputs.runs import Runs
-from torchis.targets.comparison import Comparison, chunk_rows
+from torchis.targets.comparison import Comparison, emulated_rows
 
 _KNEE = 1e-3  # Of a positive output at the centre: below it, the log turns linear.
 _BLOCKS = 32  # Of neighbouring outputs that share a unit. Each costs four likelihoods.
@@ -102,7 +102,7 @@ class Coding:
         """From `(n, r)` and `(n, d)` to `(n,)`."""
         if not len(self.knee):
             return self._restricted(scores, latent)
-        size, basis = 4 * chunk_rows(len(self.offset)), self.basis * self.unit
+        size, basis = emulated_rows(len(self.offset)), self.basis * self.unit
         outputs = (self._expanded(self.offset.addmm(chunk, basis)) for chunk in scores.split(size))
         return torch.cat(list(map(self.comparison.log_likelihood, outputs, latent.split(size))))
 

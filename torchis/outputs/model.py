@@ -115,7 +115,7 @@ class OutputModel(Part):
         """The scores of those of its runs that were `asked` at `(n, d)`, and their errors when left out."""
         regression, places = self.regression, find_rows(asked, self._seen)
         rows = (regression.inputs[:, len(self.extent) :] == 0).all(1).nonzero()[:, 0][places[places >= 0]]
-        return regression.targets[rows], regression.left_out()[0][rows]
+        return regression.targets[rows], regression.left_out(rows)[0]
 
     def snapshot(self) -> "OutputModel":
         """A copy that later learning leaves as it is. It shares the kept tensors, which never change."""
@@ -289,17 +289,13 @@ class OutputModel(Part):
 
     def _hold_out(self) -> float:
         """Size the errors by those of the higher runs, each predicted from the others."""
-        (residuals, variance), scores, coding = (
-            self.regression.left_out(),
-            self.regression.targets,
-            self.coding,
-        )
-        whole = (~self._heights.isnan()).nonzero()[:, 0]
+        coding, whole = self.coding, (~self._heights.isnan()).nonzero()[:, 0]
         rows = whole[
             self._heights[whole].argsort(descending=True)[: max(len(whole) // 2, min(len(whole), 4))]
         ]
         rows = rows[:: math.ceil(len(rows) / _SIZING_RUNS)]  # Not the very highest, whose scatter was lucky.
-        standard = (residuals[rows] / variance[rows, None].sqrt()).nan_to_num(0, 0, 0)
+        (residuals, variance), scores = self.regression.left_out(rows), self.regression.targets[rows]
+        standard = (residuals / variance[:, None].sqrt()).nan_to_num(0, 0, 0)
         # The direction that moves the log-likelihood most comes first. Of what that leaves, the main
         # directions and one blend of all the others have their variance wherever it matters.
         some = standard / math.sqrt(len(rows))
@@ -316,9 +312,7 @@ class OutputModel(Part):
             errors=torch.cat([pulls @ some, main, others.sum(0, keepdim=True)]),
             whiteness=rank * (1 / len(rows) + 1 / len(coding.offset)),
         )
-        true, missed = (
-            coding.outputs(s @ coding.basis) for s in (scores[rows], scores[rows] - residuals[rows])
-        )
+        true, missed = (coding.outputs(s @ coding.basis) for s in (scores, scores - residuals))
         unit = coding.unit * (coding.outputs(0 * coding.offset).hypot(coding.knee) if len(coding.knee) else 1)
         errors = ((true - missed) / unit).norm(dim=1).nan_to_num(1e300, 1e300)
         return float((errors + SETTINGS.harmless_error).log().mean().exp())

@@ -188,7 +188,7 @@ class Sampler:
         """Points along the heaviest mode's tails that would each be a heavy draw."""
         if not (len(pool) and 1 < pool.latent.shape[1] <= SETTINGS.many_dimensions):
             return pool[:0]
-        index = int(pool.mode.bincount(pool.weights).argmax())
+        index = pool.heaviest_mode
         own, density = pool[pool.mode == index], partial(_owned, log_density, self.frames, index)
         bar = pool.log_evidence + math.log(_HEAVIEST_DRAW)
         return unreached(own, density, lambda latent: self.log_prob(latent) + bar, self.frames[index], random)

@@ -72,6 +72,10 @@ class Pool:
         return 1 / math.sqrt(self.ess)
 
     @property
+    def heaviest_mode(self) -> int:
+        return int(self.mode.bincount(self.weights).argmax())
+
+    @property
     def departure(self) -> float:
         """The KL divergence of each mode from the Gaussian with its moments, averaged by their masses."""
         total = 0.0

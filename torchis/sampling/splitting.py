@@ -15,7 +15,7 @@ from torchis.core.random import Random
 from torchis.sampling.pool import LogDensity, Pool
 
 _WALKERS = 48  # At each end, of which the outer half survive a level. Fewer have too few differences.
-_LEVELS, _MOVES = 8, 3  # Twice the levels got little farther: a refit of the sampler does more.
+_LEVELS, _MOVES = 8, 3  # Eight halvings lead from a marginal's last 2% to its last ten-thousandth.
 _RESAMPLED = 2000  # So the walkers start from about the last 2% of each marginal.
 _DEEP_SHARE = 0.01  # Of the mass. Walkers as deep as that are on a tail that falls as it should.
 _LEAST_FOUND = 10  # Fewer are the copies of one lucky step.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchis.core.frame import Frame
-from torchis.core.tensors import quadratic_terms
+from torchis.core.tensors import one_plus_squared_distance, quadratic_terms
 
 _PASSES = 3  # Of the fit, which alternates between means and sds.
 _LOG_SQUARE_GAP = 1.27  # Minus the mean log of a squared standard normal.
@@ -27,18 +27,22 @@ class _Conditional:
 
     Attributes:
         rates: How fast the radial functions fall along each of those, `(j,)`, from their `knots`, `(m, j)`.
-        coefficients: Of the terms, for the mean and for the log sd, `(t, 2)`.
+        plain: The coefficients of one, those axes and the radial functions in each, `(2, 1 + j + m)`.
+        bend: Those of the axes' products in the mean, `(j, j)`.
     """
 
     axis: int
     before: list[int]
     rates: Tensor
     knots: Tensor
-    coefficients: Tensor
+    plain: Tensor
+    bend: Tensor
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        mean, log_sd = (_terms(points[:, self.before], self.rates, self.knots) @ self.coefficients).T
-        return mean, log_sd.clamp(-_STEEPEST, _STEEPEST)
+        points = points[:, self.before].clamp(-_REACH, _REACH)
+        level, linear, radial = self.plain.split([1, len(self.before), len(self.knots)], 1)
+        mean, log_sd = level.addmm(linear, points.T).addmm_(radial, _radial(points, self.rates, self.knots))
+        return mean + (points @ self.bend * points).sum(1), log_sd.clamp(-_STEEPEST, _STEEPEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +73,9 @@ class Triangular:
             best, effects = _best_predicted(points[:, left])
             axis, rates = left.pop(best), effects / _LENGTH
             knots = points[: count * bool(left), left]
-            terms = _terms(points[:, left], rates, knots)
-            coefficients, loss = _fit(terms, points[:, axis], len(left) + 1, len(knots))
-            conditionals.append(_Conditional(axis, list(left), rates, knots, coefficients))
+            before = points[:, left].clamp(-_REACH, _REACH)
+            plain, bend, loss = _fit(before, _radial(before, rates, knots), points[:, axis])
+            conditionals.append(_Conditional(axis, list(left), rates, knots, plain, bend))
             gain = gain - loss
         return cls(frame, centre, unit, tuple(reversed(conditionals)), float(gain))
 
@@ -103,13 +107,9 @@ class Triangular:
         return self.frame.log_volume - self.unit.log().sum()
 
 
-def _terms(points: Tensor, rates: Tensor, knots: Tensor) -> Tensor:
-    if not len(rates):
-        return points.new_ones(len(points), 1)
-    points = points.clamp(-_REACH, _REACH)
-    return torch.cat(
-        [quadratic_terms(points), 1 / (1 + torch.cdist(points * rates, knots * rates).square())], 1
-    )
+def _radial(points: Tensor, rates: Tensor, knots: Tensor) -> Tensor:
+    """The radial functions, `(m, n)`."""
+    return one_plus_squared_distance(knots * rates, points * rates).reciprocal_()
 
 
 def _best_predicted(points: Tensor) -> tuple[int, Tensor]:
@@ -126,24 +126,26 @@ def _best_predicted(points: Tensor) -> tuple[int, Tensor]:
     return best, (effects / effects.max().clamp_min(1e-300)).sqrt() if dim > 1 else effects
 
 
-def _fit(terms: Tensor, values: Tensor, linear: int, radial: int) -> tuple[Tensor, Tensor]:
-    """Regress `values`, `(n,)`, and their log sd on the terms: the coefficients, and the mean loss."""
-    index = torch.arange(terms.shape[1], device=terms.device)
-    is_radial = (index >= terms.shape[1] - radial).to(terms)
-    firm = (index >= linear).to(terms) * (1 - is_radial)  # The log sd has no quadratic terms.
-    plain, log_sd = (
-        terms.T @ terms / len(terms) + (1e-9 + 1e6 * firm + _SD_RIDGE * is_radial).diag(),
-        0 * values,
-    )
-    for _ in range(_PASSES):
-        weighted = terms.T * (-2 * log_sd).softmax(0)
-        mean = torch.linalg.solve_ex(
-            weighted @ terms + (1e-12 + _RIDGE * is_radial).diag(), weighted @ values
-        ).result
-        squares = (values - terms @ mean).square()
+def _fit(points: Tensor, radial: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Regress `values`, `(n,)`, and their log sd on `points`, `(n, j)`: `plain`, `bend` and the mean loss."""
+    (n, dim), polynomial = points.shape, quadratic_terms(points).T
+    terms = torch.cat([polynomial[: dim + 1], radial, polynomial[dim + 1 :]])
+    count = dim + 1 + len(radial)  # The log sd has no quadratic terms.
+    is_radial = torch.zeros_like(terms[:, 0])
+    is_radial[dim + 1 : count] = 1.0
+    weighted, gram = terms / n, terms @ terms.T / n
+    factor = torch.linalg.cholesky_ex((gram + (1e-9 + _SD_RIDGE * is_radial).diag())[:count, :count]).L
+    for remaining in reversed(range(_PASSES)):
+        mean = torch.linalg.solve_ex(gram + (1e-12 + _RIDGE * is_radial).diag(), weighted @ values).result
+        squares = (values - mean @ terms).square()
         # The logs of the squares have no outliers, and their mean lies a known way below the log variance.
         goal = ((squares + 1e-4 * squares.median()).log() + _LOG_SQUARE_GAP) / 2
-        slopes = torch.linalg.solve_ex(plain, terms.T @ goal / len(terms)).result
-        log_sd = (terms @ slopes).clamp(-_STEEPEST, _STEEPEST)
+        slopes = torch.cholesky_solve(terms[:count] @ goal[:, None] / n, factor)[:, 0]
+        log_sd = (slopes @ terms[:count]).clamp(-_STEEPEST, _STEEPEST)
+        if remaining:
+            weighted = terms * (-2 * log_sd).softmax(0)
+            gram = weighted @ terms.T
     loss = log_sd.mean() + (squares * (-2 * log_sd).exp()).mean().log() / 2
-    return torch.stack([mean, slopes], 1).nan_to_num(0, 0, 0), loss
+    bend, (rows, columns) = points.new_zeros(dim, dim), torch.triu_indices(dim, dim, device=points.device)
+    bend[rows, columns] = mean[count:].nan_to_num(0, 0, 0)
+    return torch.stack([mean[:count], slopes]).nan_to_num(0, 0, 0), bend, loss

@@ -87,7 +87,7 @@ class DensityObjective:
         """Whether the others predict most of the nearest values. A poor model peaks at its best point."""
         model, nearest = self.model, slice(self.latent.shape[1] + 2)
         drops, slopes = model.unwarp(model.targets[nearest])
-        errors = (model.left_out()[0][nearest] * slopes).abs()
+        errors = (model.left_out(nearest)[0] * slopes).abs()
         right = (errors < 1 + 4 * noise + _FORESEEN * drops) & (drops < bulk_depth(len(drops)))
         return bool(right.double().mean() > 0.5)
 

@@ -25,11 +25,13 @@ class Block(ABC):
         flat: Whether it is uniform, as it is or in its log. Its quantile is then its natural scale.
         log_uniform: Whether it is uniform in its log.
         stands_in: Whether it only covers the true prior, whose ratio to it is then part of the likelihood.
+        mass: Its latent density is this multiple of the standard normal; `None` where it is no multiple.
     """
 
     shape: tuple[int, ...]
     dim: int
     bounded = flat = log_uniform = stands_in = False
+    mass: float | None = 1.0
 
     @abstractmethod
     def from_latent(self, latent: Tensor) -> Tensor:
@@ -53,7 +55,7 @@ class Block(ABC):
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """The prior's log-density in the latent coordinates, `(n,)`."""
-        return log_standard_normal(latent)
+        return log_standard_normal(latent) + math.log(self.mass or 1.0)
 
 
 class Fixed(Block):
@@ -99,6 +101,7 @@ class Uniform(Block):
     """A range, with the given total mass: one for a prior, its width for a bare density."""
 
     dim = 1
+    mass: float
     bounded = flat = True
 
     def __init__(self, low: float, high: float, mass: float = 1.0) -> None:
@@ -113,9 +116,6 @@ class Uniform(Block):
     def to_latent(self, points: Tensor) -> Tensor:
         width = self.high - self.low
         return _normal_score((points - self.low) / width, (self.high - points) / width)
-
-    def log_prob(self, latent: Tensor) -> Tensor:
-        return super().log_prob(latent) + math.log(self.mass)
 
     def log_density(self, points: Tensor) -> Tensor:
         inside = (points[:, 0] >= self.low) & (points[:, 0] <= self.high)
@@ -201,6 +201,8 @@ class Bijected(Block):
         centre: The unconstrained value at the latent origin.
         root: The lower triangular map from latent to unconstrained offsets, `(dim, dim)`.
     """
+
+    mass = None
 
     def __init__(
         self,

@@ -100,6 +100,11 @@ def chunk_rows(width: int) -> int:
     return max(_CHUNK_ROWS, _CHUNK_NUMBERS // width)
 
 
+def emulated_rows(width: int) -> int:
+    """How many to emulate at once: several chunks, which share the work on their nuisance parameters."""
+    return 4 * chunk_rows(width)
+
+
 @dataclass(frozen=True, eq=False)
 class _Restricted:
     comparison: Comparison
@@ -107,7 +112,7 @@ class _Restricted:
     basis: Tensor
 
     def __call__(self, scores: Tensor, latent: Tensor) -> Tensor:
-        offset, basis, size = self.offset.to(scores), self.basis.to(scores), chunk_rows(len(self.offset))
+        offset, basis, size = self.offset.to(scores), self.basis.to(scores), emulated_rows(len(self.offset))
         chunks = zip(scores.split(size), latent.split(size), strict=True)
         return torch.cat(
             [self.comparison.log_likelihood(offset.addmm(some, basis), at) for some, at in chunks]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchis.core.layout import Layout
-from torchis.core.tensors import as_float64
+from torchis.core.tensors import as_float64, log_standard_normal
 from torchis.targets.blocks import Bijected, Block, Fixed, Uniform
 from torchis.targets.constraint import Cut
 from torchis.targets.entries import open_sides, read_entry, read_range
@@ -96,7 +96,10 @@ class Prior:
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """The prior's log-density in the latent space, `(n,)`; `-inf` outside any constraint."""
-        total = torch.stack([block.log_prob(part) for block, part in self._split(latent)]).sum(0)
+        if len(masses := [block.mass for block in self.blocks.values() if block.mass]) == len(self.blocks):
+            total = log_standard_normal(latent) + sum(map(math.log, masses))  # Inner loops ask very often.
+        else:
+            total = torch.stack([block.log_prob(part) for block, part in self._split(latent)]).sum(0)
         return total if self.cut is None else total + self.cut.log_factor(latent)
 
     def roughly_from_latent(self, latent: Tensor) -> Tensor:

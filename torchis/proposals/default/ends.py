@@ -79,7 +79,7 @@ def _open_ends(
     assert state.surrogate is not None
     if not can_close_ends(state.dim):
         return pool.latent[:0], ()
-    index = int(pool.mode.bincount(pool.weights).argmax())
+    index = pool.heaviest_mode
     frame, pool, history = frames[index], pool[pool.mode == index], state.history
     history = history[possible(history) & (nearest_frame(frames, history.latent) == index)]
     draws = WeightedSamples(_outward(frame, pool.latent), pool.weights)

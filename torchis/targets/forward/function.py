@@ -1,5 +1,6 @@
 """Outputs scored by the user's own function."""
 
+import math
 import warnings
 
 import numpy as np
@@ -180,4 +181,5 @@ class FunctionComparison(ForwardComparison):
 
     def _agree(self, values: np.ndarray, expected: np.ndarray) -> bool:
         tolerance = 1e-5 if self._caller.narrow else 1e-9
-        return np.allclose(values, expected, rtol=tolerance, atol=tolerance)
+        pairs = zip(values.tolist(), expected.tolist(), strict=True)  # NumPy's test costs more than a batch.
+        return all(math.isclose(*pair, rel_tol=tolerance, abs_tol=tolerance) for pair in pairs)

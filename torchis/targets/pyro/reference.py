@@ -41,6 +41,8 @@ class Site(Block):
         widened: Use a broad distribution on the same support in place of the site's own.
     """
 
+    mass = None
+
     def __init__(self, name: str, distribution: Any, like: Tensor, tape: Tape, *, widened: bool) -> None:
         self.name, self.shape, self.dtype, self.device = name, tuple(like.shape), like.dtype, like.device
         self._edges, self._tie = tape.freeze(edges(distribution, like)), tie(distribution)
