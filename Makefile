@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# pip would compile on one core, and the packages' own tests too. A few files are for other Pythons, and fail.
+COMPILE := -$(BIN)/python -m compileall -qq -j 0 -x '/tests/'
 
 .PHONY: demo test lint docs install-check cluster-check bench reproduce
 
@@ -8,6 +10,7 @@ demo: .venv/.plot
 	$(BIN)/python examples/epidemic.py
 
 test: .venv/.test
+	$(COMPILE) torchis
 	$(BIN)/python -m pytest --numprocesses 2 --quiet
 
 lint: .venv/.test .venv/.lint
@@ -54,4 +57,5 @@ $(BIN)/python:
 # One stamp for each extra of setup.cfg that has been installed.
 .venv/.%: setup.cfg constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[$*]"
+	$(COMPILE) .venv/lib
 	touch $@

@@ -33,11 +33,6 @@ class Calibration:
         return len(self.prior)
 
     @property
-    def tight_budget(self):
-        """A quarter of the default of `sample`."""
-        return 50 * (self.dim + 2)
-
-    @property
     def options(self):
         """What `sample` is told when it gets one log-likelihood."""
         return {"noise": "unknown"} if self.scatter else {}

@@ -8,6 +8,7 @@ normal, which keeps the ellipse inside the bounds.
 import numpy as np
 from scipy import optimize, special, stats
 
+from benchmarks.scoring import tight_budget
 from benchmarks.tempering import from_normal, log_prior
 
 TOLERANCE = 0.01  # A gain in log-density that is not worth another step.
@@ -65,7 +66,7 @@ class Fit:
     def gaussian(self):
         """Draws and the log evidence at the mode, or `None` if the search finds no peak."""
         with np.errstate(all="ignore"):
-            for _ in range(self.problem.tight_budget // (self.width + 1)):
+            for _ in range(tight_budget(self.problem) // (self.width + 1)):
                 if not self.improve(linear := self.linearised()):
                     break
             curvatures, axes = np.linalg.eigh(hessian(linear, self.point))

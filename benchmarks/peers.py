@@ -12,7 +12,7 @@ from scipy import stats
 
 from benchmarks.problems import PROBLEMS
 from benchmarks.report import save_figure, write_section
-from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score
+from benchmarks.scoring import SOLVED, Meter, Score, details, median, run_torchis, score, tight_budget
 
 NAMES = ("three_modes", "ring", "heavy_tails", "twisted", "growth", "correlated")
 SHARES = (0.25, 0.5, 1, 2)  # Of the tight budget.
@@ -104,7 +104,7 @@ def main(seeds):
         problem = PROBLEMS[name]
         scores[name] = {method: [run(problem, s) for s in range(seeds)] for method, run in METHODS.items()}
         print(name, scores[name], flush=True)
-        budgets = [int(share * problem.tight_budget) for share in SHARES]
+        budgets = [int(share * tight_budget(problem)) for share in SHARES]
         curves[name] = [
             [run_torchis(problem, s, budget=n, accuracy=0) for s in range(seeds)] for n in budgets
         ]

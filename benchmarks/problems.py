@@ -23,11 +23,6 @@ class Problem:
     def dim(self):
         return len(self.prior)
 
-    @property
-    def tight_budget(self):
-        """A quarter of the default of `sample`."""
-        return 50 * (self.dim + 2)
-
     @cached_property
     def reference(self):
         """The log evidence, and equally weighted posterior draws."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.problems import PROBLEMS, random_mixture
 from benchmarks.report import table, write_section
-from benchmarks.scoring import SOLVED, run_torchis
+from benchmarks.scoring import SOLVED, run_torchis, tight_budget
 
 
 def tally(runs):
@@ -42,8 +42,8 @@ def main(seeds):
     mixtures = [random_mixture(seed) for seed in range(40)]
     settings = {
         "The default budget": [run for group in runs.values() for run in group],
-        "A quarter of it": [run_torchis(p, 0, budget=p.tight_budget) for p in PROBLEMS.values()],
-        "A sixteenth of it": [run_torchis(p, 0, budget=p.tight_budget // 4) for p in PROBLEMS.values()],
+        "A quarter of it": [run_torchis(p, 0, budget=tight_budget(p)) for p in PROBLEMS.values()],
+        "A sixteenth of it": [run_torchis(p, 0, budget=tight_budget(p) // 4) for p in PROBLEMS.values()],
         "Noise of sd 1, d ≤ 3": [run_torchis(problem, 0, noise=1.0) for problem in small],
         "Mixtures of 2 to 4 modes placed at random, d = 2 to 5": [
             run_torchis(mixture, 0) for mixture in mixtures

@@ -12,6 +12,11 @@ from benchmarks.report import table
 SOLVED = "gsKL under 0.1, every marginal KS distance under 0.08 and the log evidence within 0.2"
 
 
+def tight_budget(problem):
+    """A quarter of the default of `sample`."""
+    return 50 * (problem.dim + 2)
+
+
 class Meter:
     """A problem's likelihood that counts its calls, and the CPU seconds that pass outside them."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import torchis
 from benchmarks.calibrations import CALIBRATIONS
 from benchmarks.report import table, write_section
+from benchmarks.scoring import tight_budget
 from torchis.methods import ais, bis, radis
 
 WRONG = """a mean is off by half an sd, an sd by a factor of 1.5, or the log evidence by 0.2 plus
@@ -19,7 +20,7 @@ def scalar(problem):
 
 METHODS = {
     "`sample`, outputs, a sixteenth of its budget": lambda problem, seed: torchis.sample(
-        problem.target(), budget=problem.tight_budget // 4, seed=seed, progress=False
+        problem.target(), budget=tight_budget(problem) // 4, seed=seed, progress=False
     ),
     "BIS, 200 calls": lambda problem, seed: bis(scalar(problem), seed=seed).run(200),
     "RADIS, one log-likelihood, 500 calls": lambda problem, seed: radis(scalar(problem), seed=seed).run(500),

@@ -11,7 +11,7 @@ from scipy import stats
 
 import torchis
 from benchmarks.problems import PROBLEMS
-from benchmarks.scoring import run_torchis
+from benchmarks.scoring import run_torchis, tight_budget
 from tests.truths import sample
 
 BOX = [(-9, 9), (-9, 9)]
@@ -82,7 +82,7 @@ def test_hard_posteriors_are_solved(name):
 
 @pytest.mark.parametrize("name", ["speck", "growth"])
 def test_too_few_calls_are_owned_up_to(name):
-    run = run_torchis(PROBLEMS[name], seed=0, budget=int(0.15 * PROBLEMS[name].tight_budget))
+    run = run_torchis(PROBLEMS[name], seed=0, budget=int(0.15 * tight_budget(PROBLEMS[name])))
     assert run.solved or not run.trusted
     assert run.solved or run.covered
 
@@ -123,7 +123,7 @@ def test_a_good_guess_saves_calls_and_a_wrong_one_costs_only_calls():
     problem = PROBLEMS["speck"]
     truth = problem.reference[1].mean(0)
     guesses = None, np.c_[truth - 0.2, truth + 0.3], -truth
-    plain, good, wrong = (run_torchis(problem, 0, guess, budget=problem.tight_budget) for guess in guesses)
+    plain, good, wrong = (run_torchis(problem, 0, guess, budget=tight_budget(problem)) for guess in guesses)
     assert plain.solved
     assert plain.trusted
     assert good.solved
