@@ -1,6 +1,7 @@
+import pytest
 import torch
 
-from torchis.core.frame import Frame, aligned_root
+from torchis.core.frame import Frame, aligned_root, nearest_frame
 from torchis.core.random import Random
 
 RANDOM = Random(0)
@@ -18,6 +19,19 @@ def test_the_jacobian_equals_autograds():
     point = RANDOM.normal(3)
     jacobian = torch.autograd.functional.jacobian(lambda x: FRAME.local(x[None])[0], point)
     torch.testing.assert_close(FRAME.log_jacobian(point[None])[0], jacobian.slogdet().logabsdet)
+
+
+@pytest.mark.parametrize("flat", [(0, 2), (2,)])
+def test_the_nearest_frame_is_the_one_whose_gaussian_is_highest(flat):
+    random = Random(1)
+    frames, latent = [FRAME, Frame(random.normal(3), 2 * FRAME.root, flat, (2,))], random.normal(200, 3)
+    heights = [
+        torch.distributions.MultivariateNormal(0 * f.centre, f.root @ f.root.T).log_prob(f.offsets(latent))
+        for f in frames
+    ]
+    nearest = nearest_frame(frames, latent)
+    assert nearest.equal(torch.stack(heights).argmax(0))
+    assert 0 < nearest.sum() < len(latent)
 
 
 def test_the_ends_of_a_periodic_axis_are_neighbours():

@@ -58,6 +58,8 @@ def test_left_out_errors_equal_those_of_leaving_each_point_out():
     inputs, noise = Random(0).normal(12, 2), torch.full((12,), 0.01, dtype=torch.float64)
     model = ExactRegression(gpytorch.kernels.RBFKernel(), gpytorch.means.ZeroMean())
     model.condition(inputs, targets := inputs.sin().sum(1), noise)
+    some = torch.tensor([7, 2])
+    torch.testing.assert_close(model.left_out(some), tuple(whole[some] for whole in model.left_out()))
     for row, (error, variance) in enumerate(zip(*model.left_out(), strict=True)):
         others = torch.arange(12) != row
         model.condition(inputs[others], targets[others], noise[others])
