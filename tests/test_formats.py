@@ -17,6 +17,7 @@ from tests.fixtures.problems import open_run
 FIXTURES = Path(__file__).parent / "fixtures"
 AMPLE = 800  # The stored budgets are too small for today's search for modes, which is then cut short.
 LAST_CALLS = 15  # To refine and check, where an old run had already made about all the calls of today's.
+DIVERGING = {"format_1": ("bis", "radis", "ais"), "format_3": ("sample_jacobian",)}
 PRIOR = {"rate": stats.gamma(2), "shift": (-3, 3), "shares": torch.distributions.Dirichlet(torch.ones(2))}
 
 
@@ -65,11 +66,11 @@ def test_a_result_that_was_pickled_before_the_modules_moved_loads(name, log_evid
 
 
 def stored(*states):
-    """Every stored run in these states. Those whose steps can still be repeated come again as if not."""
+    """Every stored run in these states. The `DIVERGING` ones come again, as if their replay failed."""
     for folder in sorted(f for state in states for f in FIXTURES.glob(f"format_*/*_{state}")):
         name, label = folder.name.rpartition("_")[0], f"{folder.parent.name}-{folder.name}"
         yield pytest.param(folder, name, False, id=label)
-        if folder.parent.name == "format_1" and name in ("bis", "radis", "ais"):
+        if name in DIVERGING.get(folder.parent.name, ()):
             yield pytest.param(folder, name, True, id=f"{label}-diverging")
 
 
