@@ -14,11 +14,13 @@ from torchis.proposals.default.valleys import Valleys
 from torchis.search.climb import Climb, advanced
 from torchis.search.stopping import Basin, Ends
 
-_LEAST_GAIN = 0.6  # Times 1 + d / 5: about that of one sd, since refining does the rest...
-_TRAILING_GAIN = 0.01  # ...or this share of what a climb lacks of the top, which it would never make up.
+# Times 1 + d / 5. With outputs it is about the gain of one sd, since refining does the rest. A model of
+# log-densities sees only its region, and would take the gentle slope of a funnel for a top.
+_LEAST_GAIN = {Climber.OUTPUTS: 0.6, Climber.DENSITY: 0.15}
+_TRAILING_GAIN = 0.01  # Or this share of what a climb lacks of the top, which it would never make up.
 _SHORT_LINE = 0.25  # Times √d in the prior's sds: along so short a line, a test of a valley is sound.
 _RISE = 0.1  # Of the way to the top, that a line must lead at least.
-_VALLEY_CALLS = 3  # Times d + 1: by then a climb has found its own valley, and a long line is tried too...
+_VALLEY_CALLS = 3  # Times d + 1: by then a climb has found its own valley, and a long line may be tried...
 _VALLEY_DEPTH = 5  # ...if it is so many bulks down. A higher climb may be crossing to a better mode.
 
 
@@ -83,14 +85,18 @@ class Climbs:
     def begin(self, starts: list[Start], noise: float, state: RunState) -> None:
         self._advance([self._climb(start) for start in starts], noise, state)
 
-    def step(self, noise: float, state: RunState) -> None:
-        """Advance the climbs whose calls are all back, and end those that have arrived or are sure to."""
+    def step(self, noise: float, calls_each: float, state: RunState) -> None:
+        """Advance the climbs whose calls are all back, and end those that have arrived or are sure to.
+
+        A long line from far below rises to any mode of a funnel. So it may end a climb only once the budget
+        leaves no more `calls_each`, for the starts that are still wanted, than such a climb takes.
+        """
         waiting = owners([climb.label for climb in self._running], state.pending).any(1).tolist()
         ready = [c for c, waits in zip(self._running, waiting, strict=True) if not (waits or c.queue)]
         self._running = [climb for climb in self._running if climb not in ready]
         for climb, top in self.valleys.release(self._exploration.objective.heights, noise, state):
             self._settle(climb, None if top is None else self.ends.nearest(top))
-        self._advance(ready, noise, state)
+        self._advance(ready, noise, state, hurried=calls_each < (_VALLEY_CALLS + 1) * (state.dim + 1))
 
     def stop(self) -> None:
         """End them all. One that is among the highest counts as having arrived, and the first as a start."""
@@ -122,7 +128,7 @@ class Climbs:
         region = objective.ball(objective.latent[start.row], start.radii)
         return Climb(start.label, region, float(objective.heights[start.row]), start.alone, start.uses_draws)
 
-    def _advance(self, climbs: list[Climb], noise: float, state: RunState) -> None:
+    def _advance(self, climbs: list[Climb], noise: float, state: RunState, hurried: bool = False) -> None:
         if not climbs:
             return
         objective, dim = self._exploration.objective, state.dim
@@ -131,11 +137,11 @@ class Climbs:
         draws = self._exploration.draws & own.new_tensor([climb.uses_draws for climb in climbs])[:, None]
         usable = own | draws | (objective.latent == centres[:, None]).all(2)
         usable |= own.new_tensor([not climb.alone for climb in climbs])[:, None]
-        least = _LEAST_GAIN * (1 + dim / 5) + 2 * noise
+        least = _LEAST_GAIN[self._exploration.climber] * (1 + dim / 5) + 2 * noise
         tolerances = [max(least, _TRAILING_GAIN * (self.ends.top - climb.height)) for climb in climbs]
         for climb in advanced(climbs, objective, own, usable, tolerances):
             foreseen = self.ends.foresee(climb, self._exploration.fits_badly)
-            if not foreseen and (goal := self._goal(climb, state)):
+            if not foreseen and (goal := self._goal(climb, hurried, state)):
                 self.valleys.test(replace(climb, tested=climb.calls), *goal)
             else:
                 self._settle(climb, foreseen)
@@ -146,14 +152,14 @@ class Climbs:
         else:
             self._running.append(climb)
 
-    def _goal(self, climb: Climb, state: RunState) -> tuple[Tensor, Tensor] | None:
+    def _goal(self, climb: Climb, hurried: bool, state: RunState) -> tuple[Tensor, Tensor] | None:
         """If a test of a valley is due: the nearest higher call of a climb that has ended, and that end."""
         ended = list(self._tops)
         if self._exploration.climber is Climber.OUTPUTS or not ended:
             return None
         objective, centre, top = self._exploration.objective, climb.region.centre, self.ends.top
         bulk, since = bulk_depth(len(centre)), (climb.calls - climb.tested) / (len(centre) + 1)
-        deep = since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
+        deep = hurried and since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
         least = max(top - bulk, climb.height - 1)
         if since >= _VALLEY_CALLS:  # By now it may join another's path lower down.
             least = min(least, climb.height + _RISE * (top - climb.height))

@@ -129,7 +129,7 @@ class Search:
         if self._is_out_of_calls(state):
             self.stop(state)
         elif not self._repeat.is_out(state):
-            self._climbs.step(self.noise.sd, state)
+            self._climbs.step(self.noise.sd, self._calls_for_each_start(state), state)
             self._plan(state)
 
     def follow(self, overlooked: Callable[[Tensor, Tensor], Tensor], state: RunState) -> None:
@@ -328,11 +328,19 @@ class Search:
         probes = sum(probe.unasked(state) for probe in self._probes)
         return probes + self._climbs.unasked + self._draws_unasked(state)
 
+    def _calls_for_each_start(self, state: RunState) -> float:
+        """What the budget leaves for each of those that are still wanted."""
+        spare = Budget.of(state, self._reserved).left - self._kept_back(state)
+        return spare / max(self.starts_wanted - self.ends.starts, 1)
+
+    def _kept_back(self, state: RunState) -> float:
+        dear = self.exploration.climber is Climber.DENSITY
+        return _KEPT_BACK * (state.dim + 2) ** 2 * (dear and self._share < 1)
+
     def _affords_climb(self, state: RunState) -> bool:
         """Whether another may begin now, or must wait until a check has passed."""
-        budget, dear = Budget.of(state, self._reserved), self.exploration.climber is Climber.DENSITY
-        kept_back = _KEPT_BACK * (state.dim + 2) ** 2 * (dear and self._share < 1)
-        return budget.spent_share < self._share and budget.left > kept_back
+        budget = Budget.of(state, self._reserved)
+        return budget.spent_share < self._share and budget.left > self._kept_back(state)
 
     def _is_out_of_calls(self, state: RunState) -> bool:
         budget = Budget.of(state, self._reserved)
