@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
-# pip would compile on one core, and the packages' own tests too. A few files are for other Pythons, and fail.
-COMPILE := -$(BIN)/python -m compileall -qq -j 0 -x '/tests/'
+# pip would compile on one core, and the packages' own tests too. A file for another Python may fail.
+COMPILE := -$(BIN)/python -m compileall -qq -j 0 -x '/tests/|/testing/_internal/'
+# glibc would hand each large tensor back to the system, and fault its pages in again for the next.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 
 .PHONY: demo test lint docs install-check cluster-check bench reproduce
 
@@ -11,7 +13,7 @@ demo: .venv/.plot
 
 test: .venv/.test
 	$(COMPILE) torchis
-	$(BIN)/python -m pytest --numprocesses 2 --quiet
+	$(KEEP_MEMORY) $(BIN)/python -m pytest --numprocesses 2 --quiet
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import os
 import signal
 
@@ -10,3 +11,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish() -> None:
+    """The imported libraries hold millions of objects, which the collector need not scan again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
