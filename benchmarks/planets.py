@@ -47,9 +47,8 @@ of 14 to 16 days for one period, which a plot of the data shows.
 
 {table(["Planets", "Guess", "Seed", "Calls", "Best log-likelihood", "Log evidence", "Verdict"], rows)}
 
-**From the prior alone it does not find the orbit**, and says so. With the guess, the evidence favours two
-planets by about 80, far beyond its errors. Those runs are still in doubt: 50 nights show under half of the
-second orbit, which leaves its five parameters on a long, curved ridge.
+**From the prior alone it finds the orbit only in some runs**, and each says that its search was cut short.
+With the guess, the evidence favours two planets by about 83, far beyond its errors.
 """
     write_section("calibrations.md", "planets", text)
 

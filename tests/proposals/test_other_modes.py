@@ -71,3 +71,24 @@ def test_a_slight_excess_leads_to_a_second_gaussian():
         torchis.sample(log_likelihood, [(-10, 10)] * 4, seed=seed, progress=False) for seed in range(8)
     ]
     assert sum(abs(result.log_evidence + 4 * np.log(20)) < 0.1 for result in results) >= 7
+
+
+@pytest.mark.slow
+def test_both_modes_of_a_funnel_are_found_from_log_likelihoods():
+    """A rise and a decay can swap their rates. From afar, the noise level explains all the data."""
+    times = np.geomspace(0.3, 20, 12)
+
+    def level(rise, decay, scale):
+        return scale * rise * (np.exp(-decay * times) - np.exp(-rise * times)) / (rise - decay)
+
+    data = np.random.default_rng(1).normal(level(0.9, 0.12, 2.0), 0.04)
+
+    def log_likelihood(x):
+        return -0.5 * np.square((level(*x[:3]) - data) / x[3]).sum() - len(data) * np.log(x[3])
+
+    prior = [stats.loguniform(*ends) for ends in [(0.01, 8), (0.008, 6), (0.2, 80), (0.005, 3)]]
+    results = [torchis.sample(log_likelihood, prior, seed=seed, progress=False) for seed in range(8)]
+    swapped = [
+        float((draws[:, 0] < draws[:, 1]).double().mean()) for draws in (r.draws(4000) for r in results)
+    ]
+    assert sum(abs(share - 0.5) < 0.05 for share in swapped) >= 7, swapped

@@ -88,8 +88,8 @@ class Climbs:
     def step(self, noise: float, calls_each: float, state: RunState) -> None:
         """Advance the climbs whose calls are all back, and end those that have arrived or are sure to.
 
-        A long line from far below rises to any mode of a funnel. So it may end a climb only once the budget
-        leaves no more `calls_each`, for the starts that are still wanted, than such a climb takes.
+        A line from far below rises to any mode of a funnel. So it may end a climb only once `calls_each`,
+        which the budget leaves for each start that is still wanted, would pay for no longer climb.
         """
         waiting = owners([climb.label for climb in self._running], state.pending).any(1).tolist()
         ready = [c for c, waits in zip(self._running, waiting, strict=True) if not (waits or c.queue)]
@@ -159,9 +159,10 @@ class Climbs:
             return None
         objective, centre, top = self._exploration.objective, climb.region.centre, self.ends.top
         bulk, since = bulk_depth(len(centre)), (climb.calls - climb.tested) / (len(centre) + 1)
-        deep = hurried and since >= _VALLEY_CALLS and climb.height < top - _VALLEY_DEPTH * bulk
+        overdue = hurried and since >= _VALLEY_CALLS
+        deep = overdue and climb.height < top - _VALLEY_DEPTH * bulk
         least = max(top - bulk, climb.height - 1)
-        if since >= _VALLEY_CALLS:  # By now it may join another's path lower down.
+        if overdue:  # It may join another's path lower down.
             least = min(least, climb.height + _RISE * (top - climb.height))
         gaps = self._exploration.space.offsets(objective.latent, centre).norm(dim=1)
         goals = owners(ended, state.history) & (objective.heights > least)
